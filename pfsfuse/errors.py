@@ -1,0 +1,12 @@
+"""The errors that the product raises on purpose."""
+
+import os
+
+
+class UserError(Exception):
+    """A mistake that the user can correct. Commands print it as one line, without a traceback."""
+
+
+def fail(code: int, detail: str = "") -> OSError:
+    """The OSError for a POSIX errno, with the cause when the errno alone would not name it."""
+    return OSError(code, detail or os.strerror(code))
