@@ -1,0 +1,117 @@
+"""The gateway's command line; `pfs gateway` runs this."""
+
+import logging
+import os
+import pwd
+import signal
+import socket
+import ssl
+from collections.abc import Callable, Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+
+import click
+import trio
+
+from .access import Access
+from .app import Gateway
+from .backend import Backend, User
+from .image_backend import open_image
+from .server import load_tls, serve
+
+_Store = AbstractAsyncContextManager[Backend]
+_MAX_TOKEN_FILE_BYTES = 4096
+
+
+@click.command()
+@click.argument("config", type=Path, required=False)
+@click.option("--image", type=Path, metavar="FILE", help="Serve this disk image instead of a cluster.")
+@click.option("--port", type=click.IntRange(0, 65535), required=True, help="0 picks a free port.")
+@click.option("--host", default="127.0.0.1", show_default=True, help="Address to listen on.")
+@click.option("--token-file", type=Path, metavar="FILE", help="Bearer token; needed off loopback.")
+@click.option("--tls-cert", type=Path, metavar="FILE", help="PEM certificate chain; turns TLS on.")
+@click.option("--tls-key", type=Path, metavar="FILE", help="PEM key, unless the certificate file holds it.")
+@click.option("--user", metavar="NAME", help="Act in the cluster as this user.  [default: you]")
+def main(
+    config: Path | None,
+    image: Path | None,
+    port: int,
+    host: str,
+    token_file: Path | None,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    user: str | None,
+) -> None:
+    """Serve the cluster of CONFIG, or a disk image, over HTTP under /ds3/."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    store = _choose_store(config, image, user)
+    if tls_key and not tls_cert:
+        raise click.ClickException("--tls-key needs --tls-cert")
+    with _blaming("cannot load the TLS certificate and key"):
+        tls = load_tls(tls_cert, tls_key) if tls_cert else None
+    token = None
+    if token_file:
+        with _blaming(str(token_file)), token_file.open("rb") as file:
+            token = file.read(_MAX_TOKEN_FILE_BYTES).strip()
+    with _blaming(f"cannot listen on {host} port {port}"):
+        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        access = Access(str(address[0]), token)
+        listening = socket.create_server(address, family=family)
+    with listening:
+        trio.run(_run, store, str(image or config), access, listening, tls)
+
+
+@contextmanager
+def _blaming(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise click.ClickException(f"{subject}: {reason}") from error
+
+
+def _choose_store(config: Path | None, image: Path | None, user: str | None) -> _Store:
+    if config and not image:
+        acting_user = _find_user(user)
+        # Imported late, so that serving an image loads nothing of the cluster's client.
+        module = import_module("servers.gateway.cluster_backend")
+        open_cluster: Callable[[Path, User], _Store] = module.open_cluster
+        return open_cluster(config, acting_user)
+    if config or not image:
+        raise click.ClickException("give either CONFIG or --image FILE")
+    if user:
+        raise click.ClickException("--user needs a cluster: the files in an image have no owners")
+    return open_image(image)
+
+
+def _find_user(name: str | None) -> User:
+    if name is None:
+        return User(os.geteuid(), os.getegid(), tuple(os.getgroups()))
+    try:
+        account = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
+    except KeyError:
+        raise click.ClickException(f"no such user: {name}") from None
+    if os.geteuid() not in (0, account.pw_uid):
+        raise click.ClickException(f"only root can act as {name}")
+    return User(account.pw_uid, account.pw_gid, tuple(os.getgrouplist(account.pw_name, account.pw_gid)))
+
+
+async def _run(
+    store: _Store, store_name: str, access: Access, listening: socket.socket, tls: ssl.SSLContext | None
+) -> None:
+    async with AsyncExitStack() as stack:
+        with _blaming(store_name):
+            backend = await stack.enter_async_context(store)
+        host, port = listening.getsockname()[:2]
+        authority = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(serve, Gateway(backend, access), listening, tls)
+            with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+                click.echo(f"Serving {store_name} at {'https' if tls else 'http'}://{authority}/ds3/")
+                await anext(signals)
+            nursery.cancel_scope.cancel()
+
+
+if __name__ == "__main__":
+    main(prog_name="pfs gateway")
