@@ -1,0 +1,1 @@
+"""What clients and servers share: frames, messages, ranges, recipes and connections."""

@@ -1,0 +1,88 @@
+"""Where a file's blocks lie.
+
+Stripe *s* belongs to column *s* mod width. A column's stripes lie end to end in one object, of which
+each of the column's servers keeps a replica.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pfsfuse.protocol.message import Count, Record
+from pfsfuse.protocol.ranges import Range
+
+
+class Cut(Record, frozen=True):
+    """From this generation on, what was written earlier at or past `size` is gone."""
+
+    generation: Count
+    size: Count
+
+
+class Share(Record, frozen=True):
+    """One column's object as a file server sees it. Sizes in `cuts` count bytes of the object."""
+
+    object: Count
+    generation: Count
+    cuts: tuple[Cut, ...] = ()
+
+
+class Run(NamedTuple):
+    """Consecutive blocks of a file that are also consecutive in one object."""
+
+    column: int
+    first: int
+    end: int
+    first_in_object: int
+
+
+class Recipe(Record, frozen=True):
+    object: Count  # of column 0; the other columns have the ids that follow
+    block_size: Count
+    stripe_size: Count
+    columns: tuple[tuple[str, ...], ...]  # for each column, the servers that keep it
+    write_quorum: Count = 1
+    read_quorum: Count = 1
+    generation: Count = 0  # file servers refuse requests from an earlier one
+    cuts: tuple[Cut, ...] = ()  # those that some server may not have applied yet
+    suspect: bool = False  # a write may have stopped short of its quorum
+
+    @property
+    def stripe_width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def replicas(self) -> int:
+        return len(self.columns[0])
+
+    @property
+    def servers(self) -> list[str]:
+        return list(dict.fromkeys(server for column in self.columns for server in column))
+
+    def share(self, column: int) -> Share:
+        cuts = tuple(Cut(cut.generation, self.share_size(column, cut.size)) for cut in self.cuts)
+        return Share(self.object + column, self.generation, cuts)
+
+    def share_size(self, column: int, file_size: int) -> int:
+        """How many of the file's first `file_size` bytes belong to the column."""
+        rounds, rest = divmod(file_size, self.stripe_size * len(self.columns))
+        return rounds * self.stripe_size + min(max(rest - column * self.stripe_size, 0), self.stripe_size)
+
+    def share_blocks(self, column: int, blocks: Range) -> Range:
+        """The blocks of the column's object that lie among these blocks of the file."""
+        first, end = (self.share_size(column, block * self.block_size) // self.block_size for block in blocks)
+        return first, end
+
+    def file_block(self, column: int, block_in_object: int) -> int:
+        per_stripe = self.stripe_size // self.block_size
+        rounds, within = divmod(block_in_object, per_stripe)
+        return (rounds * len(self.columns) + column) * per_stripe + within
+
+    def runs(self, first: int, end: int, most_blocks: int) -> Iterator[Run]:
+        """Split blocks of the file at stripe edges, and wherever a run would grow past `most_blocks`."""
+        per_stripe = self.stripe_size // self.block_size
+        while first < end:
+            stripe, within = divmod(first, per_stripe)
+            rounds, column = divmod(stripe, len(self.columns))
+            stop = min(end, first - within + per_stripe, first - within % most_blocks + most_blocks)
+            yield Run(column, first, stop, rounds * per_stripe + within)
+            first = stop
