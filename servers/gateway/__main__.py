@@ -17,6 +17,7 @@ import trio
 from .access import Access
 from .app import Gateway
 from .backend import Backend, User
+from .errors import first_cause
 from .image_backend import open_image
 from .server import load_tls, serve
 
@@ -66,7 +67,10 @@ def main(
 def _blaming(subject: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError) as error:
+    except Exception as raised:
+        error = first_cause(raised)
+        if not isinstance(error, OSError | ValueError):
+            raise
         reason = getattr(error, "strerror", None) or error
         raise click.ClickException(f"{subject}: {reason}") from error
 

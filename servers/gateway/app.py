@@ -9,7 +9,7 @@ from starlette.types import Receive, Scope, Send
 from .access import Access
 from .backend import Backend, Directory, File, Version
 from .conditions import check_conditions, requested_range, validators
-from .errors import HttpError, to_http_error
+from .errors import HttpError, first_cause, to_http_error
 from .exchange import Exchange
 from .listing import render_listing
 from .target import Target, is_printable, parse_target
@@ -32,10 +32,11 @@ class Gateway:
         exchange = Exchange(scope, receive, send)
         try:
             await self._dispatch(exchange)
-        except Exception as cause:
+        except Exception as raised:
+            cause = first_cause(raised)
             error = to_http_error(cause)
             if error.status in (500, 503) or exchange.has_answered:
-                trace = None if isinstance(cause, OSError) else cause
+                trace = None if isinstance(cause, OSError) else raised
                 _log.error("%s %r: %s", exchange.method, exchange.raw_path, error.reason, exc_info=trace)
             if not exchange.has_answered:
                 await _answer_error(exchange, error)

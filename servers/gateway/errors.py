@@ -39,9 +39,14 @@ class HttpError(Exception):
         return cls(_STATUS_BY_ERRNO[code], os.strerror(code))
 
 
-def to_http_error(error: BaseException) -> HttpError:
-    while isinstance(error, BaseExceptionGroup):  # A back end that works in parallel fails in groups.
+def first_cause(error: BaseException) -> BaseException:
+    """What fails inside a nursery comes out in a group."""
+    while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
+    return error
+
+
+def to_http_error(error: BaseException) -> HttpError:
     if isinstance(error, HttpError):
         return error
     if isinstance(error, OSError) and error.strerror:
