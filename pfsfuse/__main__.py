@@ -1,0 +1,5 @@
+"""`python -m pfsfuse` is `pfs`."""
+
+from pfsfuse.cli.main import main
+
+main()

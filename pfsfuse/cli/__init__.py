@@ -1,0 +1,1 @@
+"""The `pfs` command: one module a subcommand."""

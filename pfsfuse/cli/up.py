@@ -1,0 +1,88 @@
+"""`pfs up`: a cluster on this machine."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from pfsfuse.cli import _local
+from pfsfuse.cli._options import server_named, settings_option
+from pfsfuse.config import Config, ServerConfig, keys, load_config
+from pfsfuse.config.reader import parse_config
+from pfsfuse.config.text import read_text
+from pfsfuse.config.writer import new_config, save_config, with_settings
+from pfsfuse.errors import UserError
+
+DEFAULT_SERVERS = 3
+
+
+@click.command()
+@click.argument(
+    "directory", metavar="DIR", type=click.Path(file_okay=False, resolve_path=True, path_type=Path)
+)
+@click.option(
+    "--servers",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    help=f"File servers in a new cluster.  [default: {DEFAULT_SERVERS}]",
+)
+@settings_option
+@click.option(
+    "--replace", multiple=True, metavar="NAME", help="Start a file server whose disk is gone, empty."
+)
+def up(directory: Path, servers: int | None, settings: Sequence[str], replace: Sequence[str]) -> None:
+    """Start a cluster in DIR, in the background.
+
+    Returns when it serves. Run again, it starts only the servers that are down; a --set that
+    changes a key of the whole cluster restarts them all.
+    """
+    path = directory / _local.CONFIG_NAME
+    # Checked before the lock makes the directory, so that a mistake leaves nothing behind.
+    first = None if path.exists() else _first_text(path, servers or DEFAULT_SERVERS, settings)
+    with _local.locked(directory):
+        if first is not None and not path.exists():
+            save_config(path, first)
+        config = load_config(path)
+        if servers not in (None, len(config.file_servers)):
+            raise UserError(
+                f"{path} lists {len(config.file_servers)} file servers; --servers only sizes a new cluster"
+            )
+        for name in replace:
+            server_named(name, config.file_servers, "file server")
+        started = _change(config, settings, replace) if settings else _local.start_missing(config, replace)
+    click.echo(f"Started {', '.join(started)}." if started else "Every server is already running.")
+    click.echo(f"Configuration: {path}")
+
+
+def _first_text(path: Path, count: int, settings: Sequence[str]) -> str:
+    if any(path.parent.glob("run/*.formatted")):
+        raise UserError(f"{path} is missing, but a cluster has run here: restore it, or use a new directory")
+    names = ["metadata", *(f"fileserver-{number}" for number in range(count))]
+    addresses = _local.free_addresses(len(names))
+    servers = [
+        ServerConfig(name, address, Path(name)) for name, address in zip(names, addresses, strict=True)
+    ]
+    text = with_settings(new_config(servers[:1], servers[1:]), settings)
+    parse_config(text, path)
+    return text
+
+
+def _change(old: Config, settings: Sequence[str], replace: Sequence[str]) -> list[str]:
+    """Start with new settings. If a server refuses them, go back to the old file and what ran on it."""
+    old_text = read_text(old.path)
+    new = save_config(old.path, with_settings(old_text, settings))
+    client_fields = {key.field: getattr(old, key.field) for key in keys.CLIENT.values()}
+    if dataclasses.replace(new, **client_fields) == old:
+        return _local.start_missing(new, replace)
+    were_running = _local.stop_all(old.path.parent)
+    try:
+        return _local.start_missing(new, replace)
+    except BaseException:
+        save_config(old.path, old_text)
+        _local.stop_all(old.path.parent)
+        if were_running:
+            with contextlib.suppress(UserError):  # the first refusal is the one to report
+                _local.start_missing(old)
+        raise
