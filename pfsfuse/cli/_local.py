@@ -57,11 +57,13 @@ def running(directory: Path) -> list[Daemon]:
     return [daemon for daemon in candidates if daemon.is_running()]
 
 
-def start_missing(config: Config, replace: Collection[str] = ()) -> list[str]:
+def start_missing(config: Config, replace: Collection[str] = (), only: Collection[str] = ()) -> list[str]:
     """Start the servers that are down, file servers first, and return their names."""
     started = []
     for kind, servers in zip(_STOP_ORDER[::-1], (config.file_servers, config.metadata_servers), strict=True):
-        daemons = (Daemon(kind, config.path, server.name) for server in servers)
+        daemons = (
+            Daemon(kind, config.path, server.name) for server in servers if not only or server.name in only
+        )
         outcomes = _process.start({d: _flags(d, replace) for d in daemons if not d.is_running()})
         for daemon, refusal in outcomes.items():
             if refusal is None:

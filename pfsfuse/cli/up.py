@@ -32,12 +32,19 @@ DEFAULT_SERVERS = 3
 @click.option(
     "--replace", multiple=True, metavar="NAME", help="Start a file server whose disk is gone, empty."
 )
-def up(directory: Path, servers: int | None, settings: Sequence[str], replace: Sequence[str]) -> None:
+@click.option(
+    "--only", multiple=True, metavar="NAME", help="Start this server, and leave the others as they are."
+)
+def up(
+    directory: Path, servers: int | None, settings: Sequence[str], replace: Sequence[str], only: Sequence[str]
+) -> None:
     """Start a cluster in DIR, in the background.
 
     Returns when it serves. Run again, it starts only the servers that are down; a --set that
     changes a key of the whole cluster restarts them all.
     """
+    if settings and only:
+        raise UserError("--set may restart every server, so it does not go with --only")
     path = directory / _local.CONFIG_NAME
     # Checked before the lock makes the directory, so that a mistake leaves nothing behind.
     first = None if path.exists() else _first_text(path, servers or DEFAULT_SERVERS, settings)
@@ -51,8 +58,13 @@ def up(directory: Path, servers: int | None, settings: Sequence[str], replace: S
             )
         for name in replace:
             server_named(name, config.file_servers, "file server")
-        started = _change(config, settings, replace) if settings else _local.start_missing(config, replace)
-    click.echo(f"Started {', '.join(started)}." if started else "Every server is already running.")
+        for name in only:
+            server_named(name, config.metadata_servers + config.file_servers, "server")
+        if settings:
+            started = _change(config, settings, replace)
+        else:
+            started = _local.start_missing(config, replace, only)
+    click.echo(f"Started {', '.join(started)}." if started else "Already running.")
     click.echo(f"Configuration: {path}")
 
 
