@@ -40,7 +40,6 @@ async def serve(app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | No
     config.include_server_header = False
     config.max_app_queue_size = 2
     config.ssl_handshake_timeout = _HANDSHAKE_TIMEOUT_S
-    context = WorkerContext(None)
     slots = trio.Semaphore(_MAX_CONNECTIONS)
 
     async def converse(connection: _Connection) -> None:
@@ -51,7 +50,8 @@ async def serve(app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | No
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_close_when_cancelled, connection)
                 # The casts bridge starlette's and hypercorn's types, and a stream annotated as always TLS.
-                await TCPServer(ASGIWrapper(cast(Any, app)), config, context, {}, cast(Any, stream)).run()
+                wrapped = ASGIWrapper(cast(Any, app))
+                await _Conversation(wrapped, config, WorkerContext(None), {}, cast(Any, stream)).run()
                 nursery.cancel_scope.cancel()
         except Exception as error:
             _log.warning("dropped a connection: %r", error)
@@ -71,6 +71,15 @@ async def serve(app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | No
         while True:
             await slots.acquire()
             nursery.start_soon(converse, await accept(listener))
+
+
+class _Conversation(TCPServer):
+    """Hypercorn's side of one connection. Its context must not be shared."""
+
+    async def _read_data(self) -> None:
+        await super()._read_data()
+        # Or a connection that the client has closed would keep its slot until the keep-alive timeout.
+        await self.context.terminated.set()
 
 
 class _Connection(trio.abc.HalfCloseableStream):

@@ -110,6 +110,15 @@ def test_connections_beyond_the_limit_wait_for_a_refused_upload_to_end(monkeypat
             assert waiting.recv(12) == b"HTTP/1.1 200"
 
 
+def test_a_closed_connection_frees_its_slot_at_once(monkeypatch):
+    monkeypatch.setattr(server, "_MAX_CONNECTIONS", 1)
+    with gateway_thread(MemoryBackend()) as client:
+        for _ in range(3):
+            with client.begin("GET", "") as connection:
+                connection.settimeout(3)  # Less than the keep-alive timeout.
+                assert connection.recv(4096).startswith(b"HTTP/1.1 200")
+
+
 def test_a_failing_read_is_never_a_whole_answer(caplog):
     with gateway_thread(Zeros(4 << 20, bad_offset=0)) as client:
         assert client.get("f").status == 500
