@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,12 +54,19 @@ def _parse_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise UserError("not valid TOML: nested too deeply") from None
     except ValueError as error:
-        hint = ""
-        if "Cannot overwrite" in str(error):
-            hint = "; a key may be set only once"
-        elif "Invalid value" in str(error) or "Expected newline" in str(error):
-            hint = '; words and values with units need straight quotes, as in "64 KiB"'
-        raise UserError(f"not valid TOML: {error}{hint}") from None
+        raise UserError(f"not valid TOML: {error}{_hint(text, str(error))}") from None
+
+
+def _hint(text: str, complaint: str) -> str:
+    if place := re.search(r"line (\d+), column (\d+)", complaint):
+        character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not character.isascii():  # pasted from a page, and hard to tell from its ASCII twin
+            return f"; retype the {unicodedata.name(character, 'character').lower()} there"
+    if "Cannot overwrite" in complaint:
+        return "; a key may be set only once"
+    if "Invalid value" in complaint or "Expected newline" in complaint:
+        return '; words and values with units need quotes, as in "64 KiB"'
+    return ""
 
 
 def _build(document: dict[str, Any], path: Path) -> Config:
