@@ -25,7 +25,7 @@ test: lint ## Lint, then run the tests; ARGS go to pytest
 
 bench: ## Measure beside MooseFS and GlusterFS, as root; ARGS=--help lists the options
 	@scripts/setup run
-	@scripts/as-root $(BIN)/python -B -m tests.bench $(ARGS)
+	@scripts/as-root env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m tests.bench $(ARGS)
 
 install: ## Install a copy under PREFIX (/usr/local), where mount and fstab find it
 	@scripts/setup run

@@ -33,7 +33,7 @@ def parse_options(suites: dict[str, ModuleType]) -> argparse.Namespace:
     add("--copies", type=int, choices=(1, 3), default=1, help="replicas of each block, in every system")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting for pfsfuse")
     add("--directory", type=Path, default=Path("/var/tmp"), help="where the data goes (%(default)s)")
-    add("--json", type=Path, default=Path("build/bench.json"), help="where the results go (%(default)s)")
+    add("--json", type=Path, default=Path("bench.json"), help="where the results go (%(default)s)")
     for name, suite in suites.items():
         suite.add_options(parser.add_argument_group(name, suite.__doc__.splitlines()[0]))
     options = parser.parse_intermixed_args()
