@@ -1,0 +1,130 @@
+"""Claiming a server's directory: it must be this server's, readable by this version, and not in use."""
+
+import fcntl
+import os
+from pathlib import Path
+
+import msgspec
+
+from pfsfuse.config import Config, ServerConfig
+from pfsfuse.config.values import format_size
+from pfsfuse.errors import UserError
+
+IDENTITY = "identity.json"
+DRAFT = "identity.new"
+HARMLESS = {DRAFT, "lost+found"}
+LARGEST_IDENTITY_BYTES = 4096
+
+
+class Versioned(msgspec.Struct):
+    """The one field that every later format keeps."""
+
+    format_version: int
+
+
+class Identity(Versioned):
+    kind: str
+    cluster: str
+    name: str
+    block_size: int
+
+
+class BlockSizeChanged(UserError):
+    """The only refusal that keeps the lock, so that a server which holds no data can `accept` the change."""
+
+    def __init__(self, directory: Path, found: Identity, wanted: Identity) -> None:
+        super().__init__(
+            f"{directory} holds data with a block_size of {format_size(found.block_size)}, but the "
+            f"configuration says {format_size(wanted.block_size)}; it cannot change under existing data"
+        )
+        self._directory = directory
+        self._identity = msgspec.structs.replace(found, block_size=wanted.block_size)
+
+    def accept(self) -> None:
+        _save(self._directory, self._identity)
+
+
+def claim_directory(
+    config: Config, server: ServerConfig, *, kind: str, format_version: int, may_format: bool
+) -> bool:
+    """Lock the directory for the life of the process. Returns whether it was formatted just now."""
+    directory = server.directory
+    wanted = Identity(format_version, kind, config.cluster, server.name, config.block_bytes)
+    try:
+        if not directory.exists():
+            if not may_format:
+                raise _unformatted(directory, "does not exist")
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            return _claim(lock, directory, wanted, may_format)
+        except BaseException as error:
+            if not isinstance(error, BlockSizeChanged):
+                os.close(lock)
+            raise
+    except OSError as error:
+        raise UserError(f"cannot use {directory}: {error.strerror}") from None
+
+
+def sync_directory(directory: str | Path) -> None:
+    """Make the names in a directory durable."""
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _claim(lock: int, directory: Path, wanted: Identity, may_format: bool) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise UserError(f"{directory} is in use by another server") from None
+    names = set(os.listdir(directory)) - HARMLESS
+    if IDENTITY in names:
+        _check(directory, wanted)
+        return False
+    if names:
+        raise UserError(f"{directory} is not a pfsfuse server's directory: it holds {min(names)!r}")
+    if not may_format:
+        raise _unformatted(directory, "is empty")
+    _save(directory, wanted)
+    sync_directory(directory.parent)
+    return True
+
+
+def _unformatted(directory: Path, state: str) -> UserError:
+    return UserError(f"{directory} {state}; is its disk mounted? For a new server, start with --format")
+
+
+def _check(directory: Path, wanted: Identity) -> None:
+    with (directory / IDENTITY).open("rb") as file:
+        text = file.read(LARGEST_IDENTITY_BYTES)
+    try:
+        version = msgspec.json.decode(text, type=Versioned).format_version
+        if version > wanted.format_version:
+            raise UserError(
+                f"{directory} has format version {version}, newer than the {wanted.format_version} "
+                "that this program reads; upgrade pfsfuse"
+            )
+        found = msgspec.json.decode(text, type=Identity)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise UserError(f"{directory / IDENTITY} is damaged: {error}") from None
+    if found.cluster != wanted.cluster:
+        raise UserError(f"{directory} belongs to another cluster: {found.cluster!r}, not {wanted.cluster!r}")
+    if (found.kind, found.name) != (wanted.kind, wanted.name):
+        raise UserError(
+            f"{directory} belongs to another server: {found.kind} {found.name!r}, "
+            f"not {wanted.kind} {wanted.name!r}"
+        )
+    if found.block_size != wanted.block_size:
+        raise BlockSizeChanged(directory, found, wanted)
+
+
+def _save(directory: Path, identity: Identity) -> None:
+    with (directory / DRAFT).open("wb") as file:
+        file.write(msgspec.json.format(msgspec.json.encode(identity)) + b"\n")
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(directory / DRAFT, directory / IDENTITY)
+    sync_directory(directory)
