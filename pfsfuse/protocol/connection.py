@@ -35,6 +35,7 @@ class Connection:
         self._unsent_bytes = 0
         self._backlog = trio.Event()
         self._drained = trio.Event()
+        self._resumed: trio.Event | None = None
         self._frames: Iterator[Frame] = iter(())
         self._scope = trio.CancelScope()
 
@@ -74,6 +75,21 @@ class Connection:
             self.close()
             self.release()
 
+    def pause(self) -> None:
+        """Handle no more frames until `resume`: the handler has as many waiting as it will hold."""
+        if self._resumed is None:
+            self._resumed = trio.Event()
+
+    def resume(self) -> None:
+        if self._resumed is not None:
+            self._resumed.set()
+            self._resumed = None
+
+    async def drain(self) -> None:
+        """Wait while the peer is far behind with reading what was sent. Only beside `run`."""
+        while self._unsent_bytes > PAUSE_ABOVE_BYTES:
+            await self._drained.wait()
+
     def close(self) -> None:
         self.closed = True
         self._unsent.clear()
@@ -91,9 +107,10 @@ class Connection:
                 if self.closed:
                     break
                 handle(frame)
-                while throttle and self._unsent_bytes > PAUSE_ABOVE_BYTES:
-                    self._drained = trio.Event()
-                    await self._drained.wait()
+                if throttle and self._unsent_bytes > PAUSE_ABOVE_BYTES:
+                    await self.drain()
+                while self._resumed is not None:
+                    await self._resumed.wait()
             reads += 1
             patient = True
             if exhausted:
@@ -137,6 +154,7 @@ class Connection:
                 await wait_writable(self._socket)
                 self._push()
                 self._drained.set()
+                self._drained = trio.Event()
             self._backlog = trio.Event()
 
     def _push(self) -> None:
