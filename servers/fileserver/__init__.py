@@ -1,0 +1,1 @@
+"""The file server: versioned, checksummed blocks on a native file system. See docs/storage.md."""

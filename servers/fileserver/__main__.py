@@ -1,0 +1,113 @@
+"""`python -m servers.fileserver CONFIG NAME [--format] [--replace]`"""
+
+import argparse
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import sqlite3
+import sys
+
+import trio
+
+from pfsfuse.config import Config, ServerConfig, load_config
+from pfsfuse.errors import UserError
+from pfsfuse.logs import setup_logging
+from pfsfuse.protocol.allocator import reuse_large_buffers
+from pfsfuse.protocol.listener import Listener
+from pfsfuse.readiness import announce_ready
+from servers.directory import BlockSizeChanged, claim_directory
+from servers.fileserver import recovery
+from servers.fileserver.handlers import Handlers
+from servers.fileserver.puller import VOCABULARY, Puller
+from servers.fileserver.session import Session
+from servers.fileserver.settler import Settler
+from servers.fileserver.store import Store
+
+log = logging.getLogger(__name__)
+MOST_OPEN_FILES = 65_536
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m servers.fileserver", description="Run one file server.")
+    parser.add_argument("config", metavar="CONFIG")
+    parser.add_argument("name", metavar="NAME")
+    parser.add_argument("--format", action="store_true", help="initialise an empty directory")
+    parser.add_argument("--replace", action="store_true", help="start empty, in place of a disk that is gone")
+    options = parser.parse_args()
+    setup_logging(options.name)
+    reuse_large_buffers()
+    _raise_open_file_limit()
+    try:
+        config = load_config(options.config)
+        _run(config, _server_named(config, options.name), options.format or options.replace, options.replace)
+    except UserError as error:
+        sys.exit(str(error))
+
+
+def _server_named(config: Config, name: str) -> ServerConfig:
+    for server in config.file_servers:
+        if server.name == name:
+            return server
+    names = ", ".join(server.name for server in config.file_servers)
+    raise UserError(f"no file server is named {name!r}; there are {names}")
+
+
+def _raise_open_file_limit() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MOST_OPEN_FILES)), hard))
+
+
+def _run(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
+    try:
+        _prepare_directory(config, server, may_format, replace)
+        listener = Listener(config, server, VOCABULARY)
+        store = recovery.open_store(
+            server.directory, config.block_bytes, server.capacity_bytes, recovery.boot_id()
+        )
+    except (OSError, sqlite3.Error) as error:
+        raise UserError(f"cannot use {server.directory}: {error}") from None
+    gc.freeze()
+    trio.run(_serve, config, server, listener, store)
+    try:
+        recovery.close_store(store)
+    except OSError as error:
+        raise UserError(f"{server.name} stopped without putting everything on disk: {error}") from None
+    log.info("stopped")
+
+
+def _prepare_directory(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
+    directory = server.directory
+    try:
+        fresh = claim_directory(
+            config, server, kind="file server", format_version=recovery.FORMAT_VERSION, may_format=may_format
+        )
+    except BlockSizeChanged as change:
+        if recovery.holds_data(directory):
+            raise
+        change.accept()
+        fresh = False
+    if not recovery.is_formatted(directory):
+        if not may_format:
+            raise UserError(f"{directory} has no index; empty it and start with --replace")
+        # An earlier start was cut short or the index is lost, and nothing here tells which.
+        recovery.format_store(directory, rebuilding=replace or not fresh)
+
+
+async def _serve(config: Config, server: ServerConfig, listener: Listener, store: Store) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        async with trio.open_nursery() as nursery:
+            settler = Settler(store)
+            handlers = Handlers(store, settler, Puller(config, store, settler, nursery))
+            nursery.start_soon(settler.run)
+            nursery.start_soon(listener.serve, lambda peer: Session(handlers, settler, peer).run())
+            log.info("serving %s on %s", server.directory, server.address)
+            announce_ready()
+            await anext(signals)
+            nursery.cancel_scope.cancel()
+
+
+if __name__ == "__main__":
+    main()

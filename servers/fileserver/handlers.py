@@ -1,0 +1,160 @@
+"""What each request does. A handler returns its reply, or says how to come by it; it may raise `Wait`."""
+
+import errno
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import trio
+
+from pfsfuse.errors import fail
+from pfsfuse.protocol.data_messages import (
+    TRANSFER_BYTES,
+    BlockInfo,
+    Blocks,
+    Delete,
+    Describe,
+    Health,
+    ListObjects,
+    Objects,
+    Pull,
+    Read,
+    ReadMode,
+    Rebuilt,
+    Sync,
+    Truncate,
+    Write,
+)
+from pfsfuse.protocol.frames import Buffer, Frame, ProtocolError
+from pfsfuse.protocol.message import Done, Message, Ping
+from servers.fileserver.puller import Puller
+from servers.fileserver.settler import Settler
+from servers.fileserver.settling import Flush
+from servers.fileserver.store import Store, Waited
+
+log = logging.getLogger(__name__)
+Reply = tuple[Message, tuple[Buffer, ...]]
+DONE: Reply = (Done(), ())
+
+
+@dataclass(slots=True)
+class Later:
+    """The rest of a request. With `in_order`, the connection's later requests wait for it."""
+
+    finish: Callable[[], Awaitable[Message | None]]  # None stands for Done
+    in_order: bool = False
+
+
+class Handlers:
+    def __init__(self, store: Store, settler: Settler, puller: Puller) -> None:
+        self.requests = 0
+        self._store, self._settler, self._puller = store, settler, puller
+        self._read_bytes = self._written_bytes = 0
+        self._most_read_blocks = TRANSFER_BYTES // store.block_bytes
+        self._by_kind: dict[type[Message], Callable[[Any, memoryview, Waited], Reply | Later]] = {
+            Ping: lambda *_: DONE,
+            Describe: lambda *_: (self.health(), ()),
+            Read: self._read,
+            Write: self._write,
+            Truncate: self._truncate,
+            Delete: self._delete,
+            Sync: self._sync,
+            Pull: self._pull,
+            ListObjects: self._list_objects,
+            Rebuilt: self._rebuilt,
+        }
+
+    def health(self) -> Health:
+        space = self._store.space
+        capacity_bytes, free_bytes = space.figures()
+        return Health(
+            capacity_bytes=capacity_bytes,
+            free_bytes=free_bytes,
+            used_bytes=space.used_bytes,
+            rebuilding=self._store.rebuilding,
+            read_bytes=self._read_bytes,
+            written_bytes=self._written_bytes,
+            requests=self.requests,
+        )
+
+    def admit(self, frame: Frame) -> None:
+        kind = type(frame.message)
+        if kind not in self._by_kind or not frame.call or (frame.bulk and kind is not Write):
+            raise ProtocolError(f"a {kind.__name__} in this form is no request")
+        self.requests += 1
+
+    def handle(self, frame: Frame, waited: Waited) -> Reply | Later:
+        return self._by_kind[type(frame.message)](frame.message, frame.bulk, waited)
+
+    def foresee(self, request: Message) -> None:
+        """Reads that queue behind a cold one can keep the disk busy meanwhile."""
+        if isinstance(request, Read) and request.mode == ReadMode.DATA:
+            self._store.expect(
+                request.share.object, request.first, min(request.count, self._most_read_blocks)
+            )
+
+    def _read(self, request: Read, _: memoryview, waited: Waited) -> Reply | Later:
+        store, mode = self._store, request.mode
+        if mode == ReadMode.VERIFY:
+            return Later(partial(self._verify, request), in_order=True)
+        if mode == ReadMode.DATA and request.count > self._most_read_blocks:
+            raise fail(errno.EINVAL, f"a read may ask for {TRANSFER_BYTES} bytes at most")
+        blocks = store.describe(request.share, request.first, request.count, waited)
+        reply = Blocks(blocks, bool(store.rebuilding))
+        if mode == ReadMode.DESCRIBE or not blocks:
+            return reply, ()
+        data = store.read(request.share.object, blocks, waited)
+        self._read_bytes += len(data)
+        return reply, (data,)
+
+    async def _verify(self, request: Read) -> Blocks:
+        """A transfer's worth at a time, so that other connections are served in between."""
+        reply = Blocks([], bool(self._store.rebuilding), [])
+        end = request.first + request.count
+        for first in range(request.first, end, self._most_read_blocks):
+            step = partial(self._verify_some, request, first, min(self._most_read_blocks, end - first))
+            blocks, damaged = await self._settler.patiently(step)
+            reply.blocks += blocks
+            reply.damaged += damaged
+            if blocks:
+                await trio.lowlevel.checkpoint()
+        if reply.damaged:
+            log.error("object %d has damaged blocks: %.200s", request.share.object, reply.damaged)
+        return reply
+
+    def _verify_some(
+        self, request: Read, first: int, count: int, waited: Waited
+    ) -> tuple[list[BlockInfo], list[int]]:
+        blocks = self._store.describe(request.share, first, count, waited)
+        return blocks, self._store.damaged(request.share.object, blocks, waited)
+
+    def _write(self, request: Write, bulk: memoryview, waited: Waited) -> Reply:
+        written = self._store.write(request.share, request.pieces, bulk, waited)
+        self._written_bytes += len(bulk)
+        self._settler.wrote(request.share.object, len(bulk))
+        return written, ()
+
+    def _truncate(self, request: Truncate, _: memoryview, waited: Waited) -> Later:
+        self._store.adopt(request.share, waited)
+        return Later(self._settler.flush_index)
+
+    def _delete(self, request: Delete, *_: object) -> Reply:
+        self._store.delete(request.objects)
+        return DONE
+
+    def _sync(self, request: Sync, *_: object) -> Later:
+        self._store.check_survived(request.writes)
+        return Later(partial(self._settler.sync, Flush(self._store, request.objects)))
+
+    def _pull(self, request: Pull, _: memoryview, waited: Waited) -> Later:
+        self._store.adopt(request.share, waited)
+        return Later(partial(self._puller.pull, request))
+
+    def _list_objects(self, request: ListObjects, *_: object) -> Reply:
+        return Objects(self._store.list_objects(request.after)), ()
+
+    def _rebuilt(self, request: Rebuilt, *_: object) -> Later:
+        self._store.rebuilt(request.loss)
+        return Later(self._settler.flush_index)

@@ -1,0 +1,241 @@
+"""The SQLite index: objects, blocks, the journal and the server's own state.
+
+A commit does not wait for the disk. It survives the process at once, and a power cut after `flush`; a
+power cut keeps some prefix of the commits.
+"""
+
+import contextlib
+import errno
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from pfsfuse.errors import fail
+from pfsfuse.protocol.data_messages import BlockInfo
+from servers.directory import sync_directory
+from servers.fileserver.flushes import Flushes
+from servers.fileserver.journal import Entry
+from servers.fileserver.waits import Held
+
+FILE = "index.db"
+PAGE_BYTES = 4096
+PAGES_A_COMMIT = 4  # an estimate, which only times the checkpoints
+MOST_RUNS = 1024
+BIAS = 1 << 63  # checksums are unsigned and SQLite's integers are not
+OUT_OF_SPACE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE)
+
+SCHEMA = """
+CREATE TABLE objects (id INTEGER PRIMARY KEY, generation INTEGER NOT NULL);
+CREATE TABLE blocks (
+    object INTEGER, block INTEGER, length INTEGER, checksum INTEGER, grant_number INTEGER, counter INTEGER,
+    PRIMARY KEY (object, block)
+) WITHOUT ROWID;
+CREATE TABLE journal (
+    sequence INTEGER PRIMARY KEY, object INTEGER, kind INTEGER, position INTEGER, length INTEGER,
+    used_bytes INTEGER, data BLOB
+);
+CREATE TABLE runs (number INTEGER PRIMARY KEY, run INTEGER UNIQUE, survived INTEGER);
+CREATE TABLE state (
+    sequence INTEGER, used_bytes INTEGER, rebuilding INTEGER, boot TEXT, failed INTEGER, checkpoints INTEGER
+);
+"""
+
+
+class State(NamedTuple):
+    sequence: int  # of the last journal entry ever made
+    used_bytes: int
+    rebuilding: int
+    boot: str  # the kernel's boot id while a server runs; empty after a clean stop
+    failed: bool  # an fsync failed
+
+
+def create_index(directory: Path, rebuilding: int) -> None:
+    """The index appears whole or not at all."""
+    draft = directory / f"{FILE}.new"
+    for leftover in directory.glob(f"{FILE}*"):
+        leftover.unlink()
+    with contextlib.closing(sqlite3.connect(draft, isolation_level=None)) as database:
+        database.executescript(
+            f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA synchronous = OFF; BEGIN; {SCHEMA}"
+            f"INSERT INTO state VALUES (0, 0, {rebuilding}, '', 0, 0); COMMIT; PRAGMA journal_mode = WAL;"
+        )
+    with draft.open("rb") as file:
+        os.fsync(file.fileno())
+    draft.rename(directory / FILE)
+    sync_directory(directory)
+
+
+class Index:
+    """For the loop alone, but for `flush` and the two checkpoint steps."""
+
+    def __init__(self, directory: Path, flushes: Flushes) -> None:
+        self.held = False  # by `restart_log`; nothing else may write meanwhile
+        self.commits = self.durable_commits = 0
+        self._flushes = flushes
+        self._database = _connect(directory / FILE)
+        self._checkpointer = _connect(directory / FILE)
+        self._run = self._database.execute
+        self._log = os.open(directory / f"{FILE}-wal", os.O_RDONLY)
+        self.log_bytes = os.fstat(self._log).st_size
+        sync_directory(directory)
+
+    def close(self) -> None:
+        os.close(self._log)
+        self._checkpointer.close()
+        self._database.close()
+
+    def __enter__(self) -> None:
+        """Begin a transaction. Every change below is made inside one."""
+        if self.held:
+            raise Held
+        self._run("BEGIN IMMEDIATE")
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            try:
+                self._run("COMMIT")
+            except sqlite3.Error as failure:
+                error = failure
+            else:
+                self.commits += 1
+                self.log_bytes += PAGES_A_COMMIT * PAGE_BYTES
+                return
+        self._database.rollback()
+        if isinstance(error, sqlite3.Error):
+            raise _as_os_error(error) from error
+
+    def generation(self, object_id: int) -> int | None:
+        row = self._run("SELECT generation FROM objects WHERE id = ?", (object_id,)).fetchone()
+        return row[0] if row else None
+
+    def set_generation(self, object_id: int, generation: int) -> None:
+        self._run("INSERT OR REPLACE INTO objects VALUES (?, ?)", (object_id, generation))
+
+    def remove_object(self, object_id: int) -> bool:
+        return self._run("DELETE FROM objects WHERE id = ?", (object_id,)).rowcount > 0
+
+    def objects_after(self, after: int, most: int) -> list[int]:
+        rows = self._run("SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT ?", (after, most))
+        return [object_id for (object_id,) in rows]
+
+    def end_block(self, object_id: int) -> int:
+        (last,) = self._run("SELECT max(block) FROM blocks WHERE object = ?", (object_id,)).fetchone()
+        return 0 if last is None else int(last) + 1
+
+    def blocks(self, object_id: int, first: int, end: int) -> list[BlockInfo]:
+        rows = self._run(
+            "SELECT block, length, checksum, grant_number, counter FROM blocks "
+            "WHERE object = ? AND block >= ? AND block < ? ORDER BY block",
+            (object_id, first, end),
+        )
+        return [
+            BlockInfo(block, length, biased + BIAS, (grant, counter))
+            for block, length, biased, grant, counter in rows
+        ]
+
+    def put_blocks(self, object_id: int, blocks: Iterable[BlockInfo]) -> None:
+        self._database.executemany(
+            "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?)",
+            [(object_id, info.block, info.length, info.checksum - BIAS, *info.version) for info in blocks],
+        )
+
+    def remove_blocks(self, object_id: int, first: int, end: int) -> int:
+        """Returns the bytes that they held."""
+        which, values = "FROM blocks WHERE object = ? AND block >= ? AND block < ?", (object_id, first, end)
+        (held,) = self._run(f"SELECT sum(length) {which}", values).fetchone()
+        if held is not None:
+            self._run(f"DELETE {which}", values)
+        return held or 0
+
+    def append(self, entries: Sequence[Entry], used_bytes: int) -> None:
+        """Each entry carries the total in use, which spares every write an update of `state`."""
+        for entry in entries:
+            self._run(
+                "INSERT INTO journal (sequence, object, kind, position, length, data, used_bytes) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (entry.sequence, entry.object, int(entry.kind), *entry[3:], used_bytes),
+            )
+            self.log_bytes += len(entry.data)
+
+    def entries(self) -> Iterator[Entry]:
+        query = "SELECT sequence, object, kind, position, length, data FROM journal ORDER BY sequence"
+        return map(Entry._make, self._run(query))
+
+    def clear(self, sequences: list[int], last_sequence: int, used_bytes: int) -> None:
+        if sequences and max(sequences) - min(sequences) + 1 == len(sequences):
+            self._run("DELETE FROM journal WHERE sequence BETWEEN ? AND ?", (min(sequences), max(sequences)))
+        else:
+            self._database.executemany("DELETE FROM journal WHERE sequence = ?", zip(sequences))
+        self._run("UPDATE state SET sequence = ?, used_bytes = ?", (last_sequence, used_bytes))
+
+    def state(self) -> State:
+        state = State(
+            *self._run("SELECT sequence, used_bytes, rebuilding, boot, failed FROM state").fetchone()
+        )
+        last = self._run("SELECT sequence, used_bytes FROM journal ORDER BY sequence DESC LIMIT 1").fetchone()
+        if last and last[0] > state.sequence:
+            return state._replace(sequence=last[0], used_bytes=last[1])
+        return state
+
+    def set_state(self, state: State) -> None:
+        self._run(
+            "UPDATE state SET sequence = ?, used_bytes = ?, rebuilding = ?, boot = ?, failed = ?", state
+        )
+
+    def begin_run(self, run: int, last_sequence: int, intact_up_to: int) -> None:
+        """Record how far the earlier runs' writes survived, and add the new run."""
+        newest = "(SELECT max(number) FROM runs)"
+        self._run(f"UPDATE runs SET survived = ? WHERE number = {newest}", (last_sequence,))
+        self._run("UPDATE runs SET survived = ?1 WHERE survived > ?1", (intact_up_to,))
+        self._run("INSERT INTO runs (run, survived) VALUES (?, 0)", (run,))
+        self._run(f"DELETE FROM runs WHERE number <= {newest} - ?", (MOST_RUNS,))
+
+    def survived(self, run: int) -> int:
+        """The sequence up to which an earlier run lost nothing; -1 for an unknown run."""
+        row = self._run("SELECT survived FROM runs WHERE run = ?", (run,)).fetchone()
+        return int(row[0]) if row else -1
+
+    def flush(self, commits: int) -> None:
+        """Make the first `commits` durable. Callers that queue here share one fsync."""
+        with self._flushes.guard(None):
+            if self.durable_commits < commits:
+                covered = self.commits
+                os.fdatasync(self._log)
+                self.durable_commits = covered
+
+    def copy_log(self) -> None:
+        """The long part of a checkpoint, beside which the loop goes on writing."""
+        self._checkpoint("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def restart_log(self, shrink: bool) -> None:
+        """The rest, with `held` set. The first commit to a restarted log fsyncs, so it is made here."""
+        self._checkpoint(f"PRAGMA wal_checkpoint({'TRUNCATE' if shrink else 'RESTART'})")
+        self._checkpoint("UPDATE state SET checkpoints = checkpoints + 1")
+        self.log_bytes = 0
+
+    def _checkpoint(self, statement: str) -> None:
+        self._flushes.check()
+        try:
+            self._checkpointer.execute(statement).fetchall()
+        except sqlite3.Error as error:
+            failure = _as_os_error(error)
+            if error.sqlite_errorcode == sqlite3.SQLITE_IOERR_FSYNC:
+                self._flushes.record(failure)
+            raise failure from error
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    database.executescript(
+        "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA secure_delete = OFF;"
+        "PRAGMA cache_size = -16384; PRAGMA temp_store = MEMORY; SELECT * FROM state;"
+    )
+    return database
+
+
+def _as_os_error(error: sqlite3.Error) -> OSError:
+    if getattr(error, "sqlite_errorcode", None) in OUT_OF_SPACE:
+        return fail(errno.ENOSPC)
+    return fail(errno.EIO, f"the file server's index failed: {error}")

@@ -1,0 +1,22 @@
+"""How the store, which never waits, asks its caller to. It has applied nothing of the request by then."""
+
+from collections.abc import Sequence
+
+
+class Wait(Exception):
+    """Do what the subclass says, then make the same call again."""
+
+
+class Cold(Wait):
+    """These blocks are not in the page cache: have a thread read them."""
+
+    def __init__(self, object_id: int, blocks: Sequence[int]) -> None:
+        self.object, self.blocks = object_id, blocks
+
+
+class Held(Wait):
+    """A checkpoint has the index: wait for it to end."""
+
+
+class Crowded(Wait):
+    """The journal is full, or space is about to be freed: wait for the settler."""
