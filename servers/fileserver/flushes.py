@@ -32,6 +32,8 @@ class Flushes:
             try:
                 yield
             except OSError as error:
+                if error.errno in (errno.EMFILE, errno.ENFILE):  # no fsync was tried
+                    raise
                 self.record(error)
                 self.check()
 

@@ -27,7 +27,8 @@ from pfsfuse.protocol.recipe import Share
 from servers.fileserver.settler import Settler
 from servers.fileserver.store import Store, Waited
 
-PULL_TIMEOUT_S = 5.0
+PULL_TIMEOUT_S = 3.0
+LONGEST_READ_S = 30.0
 MOST_PULLS = 4  # from one source, so that a dead one holds up no other
 MOST_SOURCES = 32
 VOCABULARY = Vocabulary(DATA_MESSAGES)
@@ -109,21 +110,28 @@ class Puller:
 
 
 async def _run(link: Link) -> None:
+    """Whatever goes wrong with one source, such as a host that is no name at all, fails only its pulls."""
     try:
         await link.run()
-    except* ValueError:  # a host that is no name at all
-        link.trouble = fail(errno.EINVAL, "not a host name")
+    except* Exception as errors:
+        link.trouble = fail(errno.EIO, f"the link to {link.name} failed: {errors!r:.300}")
         for call in list(link.pending.values()):
             link.abandon(call)
             call.finish(link.trouble)
 
 
 async def _read(link: Link, request: Read) -> tuple[list[BlockInfo], Buffer]:
-    call = link.submit(request)
+    """The link's own limit counts silence; this one also ends the wait for a source that only stalls."""
+    answered = trio.Event()
+    call = link.submit(request, on_done=lambda _: answered.set())
     try:
-        reply = await call.wait()
+        with trio.move_on_after(LONGEST_READ_S):
+            await answered.wait()
     finally:
         link.abandon(call)
+    if not call.done:
+        raise fail(errno.EIO, f"{link.name} did not answer a read")
+    reply = await call.wait()
     end = request.first + request.count
     if not isinstance(reply, Blocks) or not all(request.first <= info.block < end for info in reply.blocks):
         raise fail(errno.EIO, f"{link.name} answered with other blocks than were asked for")
