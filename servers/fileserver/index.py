@@ -24,7 +24,6 @@ PAGE_BYTES = 4096
 PAGES_A_COMMIT = 4  # an estimate, which only times the checkpoints
 MOST_RUNS = 1024
 BIAS = 1 << 63  # checksums are unsigned and SQLite's integers are not
-OUT_OF_SPACE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE)
 
 SCHEMA = """
 CREATE TABLE objects (id INTEGER PRIMARY KEY, generation INTEGER NOT NULL);
@@ -227,7 +226,9 @@ class Index:
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    # One process owns the file, so its connections need no lock calls and no shared-memory file.
+    uri = f"{path.absolute().as_uri()}?vfs=unix-excl"
+    database = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
     database.executescript(
         "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA secure_delete = OFF;"
         "PRAGMA cache_size = -16384; PRAGMA temp_store = MEMORY; SELECT * FROM state;"
@@ -236,6 +237,6 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 
 def _as_os_error(error: sqlite3.Error) -> OSError:
-    if getattr(error, "sqlite_errorcode", None) in OUT_OF_SPACE:
+    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
         return fail(errno.ENOSPC)
     return fail(errno.EIO, f"the file server's index failed: {error}")

@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
@@ -25,10 +25,32 @@ HURRY_AT_LOAD = 0.5
 CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
 SHRINK_LOG_ABOVE_BYTES = MIB
 WRITE_BACK_BYTES = 4 * MIB
+FLUSH_STREAM_BYTES = 16 * MIB
 EARLY_WRITE_BYTES = MIB // 4
 READ_THREADS = 8
 SYNC_THREADS = 8
 T = TypeVar("T")
+
+
+class _Streams:
+    """The objects that got large writes, handed over each time those add up to `batch_bytes`."""
+
+    def __init__(self, batch_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
+        self._objects: set[int] = set()
+        self._bytes = 0
+        self._due = trio.Event()
+
+    def add(self, object_id: int, count: int) -> None:
+        self._objects.add(object_id)
+        self._bytes += count
+        if self._bytes >= self._batch_bytes:
+            self._due.set()
+
+    async def take(self) -> set[int]:
+        await self._due.wait()
+        objects, self._objects, self._bytes, self._due = self._objects, set(), 0, trio.Event()
+        return objects
 
 
 class Settler:
@@ -41,9 +63,7 @@ class Settler:
         self._released = trio.Event()
         self._trouble: OSError | None = None  # of the last round
         self._log_grew = False
-        self._streamed: set[int] = set()
-        self._streamed_bytes = 0
-        self._write_back_due = trio.Event()
+        self._to_write_back, self._to_flush = _Streams(WRITE_BACK_BYTES), _Streams(FLUSH_STREAM_BYTES)
         self._readers = trio.CapacityLimiter(READ_THREADS)
         self._syncers = trio.CapacityLimiter(SYNC_THREADS)
         store.on_change = self._note_change
@@ -52,6 +72,7 @@ class Settler:
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._write_back)
+                nursery.start_soon(self._flush_streams)
                 await self._settle_forever()
         finally:
             self._store.on_change = lambda: None
@@ -79,14 +100,17 @@ class Settler:
 
     async def sync(self, flush: Flush) -> None:
         try:
-            if flush.objects:
-                await to_thread.run_sync(flush.run, limiter=self._syncers)
-                await self._await_index()
-                flush.finish()
+            await self._flush(flush)
             await self.flush_index()
         except OSError:
             self._hurry()
             raise
+
+    async def _flush(self, flush: Flush) -> None:
+        if flush.objects:
+            await to_thread.run_sync(flush.run, limiter=self._syncers)
+            await self._await_index()
+            flush.finish()
 
     async def flush_index(self) -> None:
         index = self._store.index
@@ -97,17 +121,19 @@ class Settler:
     def wrote(self, object_id: int, count: int) -> None:
         """Send a stream's bytes to the disk as they come, so that its Sync has little left to do."""
         if count >= EARLY_WRITE_BYTES:
-            self._streamed.add(object_id)
-            self._streamed_bytes += count
-            if self._streamed_bytes >= WRITE_BACK_BYTES:
-                self._write_back_due.set()
+            self._to_write_back.add(object_id, count)
+            self._to_flush.add(object_id, count)
 
     async def _write_back(self) -> None:
         while True:
-            await self._write_back_due.wait()
-            objects: Iterable[int] = self._streamed
-            self._write_back_due, self._streamed, self._streamed_bytes = trio.Event(), set(), 0
-            await to_thread.run_sync(self._store.files.start_write_back, objects)
+            await to_thread.run_sync(self._store.files.start_write_back, await self._to_write_back.take())
+
+    async def _flush_streams(self) -> None:
+        """Write-back reaches only the disk's cache, and emptying a large one can take as long again."""
+        while True:
+            flush = Flush(self._store, await self._to_flush.take())
+            with contextlib.suppress(OSError):  # a failed fsync is remembered; anything else is tried again
+                await self._flush(flush)
 
     def _note_change(self) -> None:
         self._changed.set()
