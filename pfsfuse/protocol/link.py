@@ -44,7 +44,8 @@ class Call(Generic[ReplyT]):
 
     async def wait(self) -> ReplyT:
         if not self.done:
-            self._event = self._event or trio.Event()
+            if self._event is None:
+                self._event = trio.Event()
             await self._event.wait()
         if self.error:
             raise self.error
@@ -55,7 +56,7 @@ class Call(Generic[ReplyT]):
         on_done, self.on_done = self.on_done, None
         if on_done:
             on_done(self)
-        if self._event:
+        if self._event is not None:
             self._event.set()
 
 
@@ -79,11 +80,11 @@ class Link:
         self.connection: Connection | None = None
         self.ready = False
         self.pending: dict[int, Call[Any]] = {}
-        self.calls_made = 0
+        self.last_call = 0
         self._config, self._vocabulary = config, vocabulary
-        self._ids = itertools.count(1)
         self._heard_at = trio.current_time()
         self._wanted = trio.Event()
+        self._redial = trio.Event()
         self._watching = False
         self._ping: Call[Any] | None = None
         self._greetings: dict[int, Call[Any]] = {}
@@ -95,11 +96,13 @@ class Link:
         bulk: Sequence[Buffer] = (),
         on_done: Callable[[Call[ReplyT]], None] | None = None,
     ) -> Call[ReplyT]:
-        call = Call(next(self._ids), request, bulk, on_done)
+        self.last_call += 1
+        call = Call(self.last_call, request, bulk, on_done)
         self.pending[call.id] = call
-        self.calls_made += 1
         if self.ready and self.connection:
             self.connection.send(call.id, request, bulk)
+        else:
+            self._redial.set()
         if not self._watching:
             self._wanted.set()
         return call
@@ -134,7 +137,7 @@ class Link:
                 await self._wanted.wait()
                 nursery.start_soon(self._watch)
                 await self._stay_connected()
-        self._fail(list(self.pending.values()), f"the link to {self.name} is closed")
+        self.fail_calls(list(self.pending.values()), f"the link to {self.name} is closed")
 
     async def greet(self) -> None:
         """What a subclass says on each new connection, with `submit_greeting`, before calls resume."""
@@ -146,7 +149,8 @@ class Link:
         self, request: Request[ReplyT], on_done: Callable[[Call[ReplyT]], None] | None = None
     ) -> Call[ReplyT]:
         assert self.connection
-        call = Call(next(self._ids), request, (), on_done)
+        self.last_call += 1
+        call = Call(self.last_call, request, (), on_done)
         self._greetings[call.id] = call
         self.connection.send(call.id, request)
         return call
@@ -165,8 +169,8 @@ class Link:
             await trio.sleep(delay_s)
             delay_s = min(2 * delay_s + 0.01, LONGEST_RETRY_S)
             while not self.pending:
-                await self._wanted.wait()
-                await trio.sleep(0 if self.pending else WATCH_S)
+                self._redial = trio.Event()
+                await self._redial.wait()
 
     async def _use(self, connection: Connection) -> bool:
         """Carry calls until the connection breaks. Returns whether it got that far."""
@@ -181,6 +185,7 @@ class Link:
         finally:
             was_ready, self.ready, self.connection = self.ready, False, None
             self._greetings.clear()
+            self.disconnected()
         return was_ready
 
     async def _resume(self, connection: Connection) -> None:
@@ -241,7 +246,7 @@ class Link:
             overdue = [call for call in self.pending.values() if now - call.started_at > self.timeout_s]
             if self.connection:
                 self.connection.close()  # drops the buffers of what was never sent
-            self._fail(overdue, self.describe_trouble())
+            self.fail_calls(overdue, self.describe_trouble())
 
     def _redial_after_s(self) -> float:
         return min(REDIAL_AFTER_S, self._config.lease_s / 2)
@@ -250,7 +255,7 @@ class Link:
         cause = (self.trouble.strerror or self.trouble) if self.trouble else "no answer"
         return f"cannot reach {self.name} at {self.address}: {cause}"
 
-    def _fail(self, calls: list[Call[Any]], detail: str) -> None:
+    def fail_calls(self, calls: list[Call[Any]], detail: str) -> None:
         for call in calls:
             if self.pending.pop(call.id, None):
                 call.finish(fail(errno.EIO, detail))
@@ -268,3 +273,6 @@ class Link:
 
     def troubled(self) -> None:
         """Called when the server is first thought to be away."""
+
+    def disconnected(self) -> None:
+        """Called when a connection has ended."""

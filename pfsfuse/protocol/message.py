@@ -44,5 +44,6 @@ class Ping(Request[Done]):
 
 def messages_in(namespace: dict[str, object]) -> tuple[type[Message], ...]:
     """The messages of a module, with the common ones: all that its connections may carry."""
-    found = {kind for kind in namespace.values() if isinstance(kind, type) and issubclass(kind, Message)}
-    return tuple((found | {Done, Failure, Ping}) - {Message, Request})
+    found: set[type[Message]] = {Done, Failure, Ping}
+    found.update(kind for kind in namespace.values() if isinstance(kind, type) and issubclass(kind, Message))
+    return tuple(kind for kind in found if kind not in (Message, Request))

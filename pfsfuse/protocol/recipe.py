@@ -11,14 +11,14 @@ from pfsfuse.protocol.message import Count, Record
 from pfsfuse.protocol.ranges import Range
 
 
-class Cut(Record, frozen=True):
+class Cut(Record):
     """From this generation on, what was written earlier at or past `size` is gone."""
 
     generation: Count
     size: Count
 
 
-class Share(Record, frozen=True):
+class Share(Record):
     """One column's object as a file server sees it. Sizes in `cuts` count bytes of the object."""
 
     object: Count
@@ -35,7 +35,7 @@ class Run(NamedTuple):
     first_in_object: int
 
 
-class Recipe(Record, frozen=True):
+class Recipe(Record):
     object: Count  # of column 0; the other columns have the ids that follow
     block_size: Count
     stripe_size: Count

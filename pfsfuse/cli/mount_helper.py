@@ -1,0 +1,10 @@
+"""`pfsfuse CONFIG DIR -o OPTIONS`, which is what `mount -t fuse` and fstab run."""
+
+from typing import NoReturn
+
+from pfsfuse.cli.main import run
+from pfsfuse.cli.mount import mount
+
+
+def main() -> NoReturn:
+    run(mount, "pfsfuse")

@@ -1,0 +1,274 @@
+"""The client's parts, put together: the file system by inode and handle, for a mount or the Python API."""
+
+import contextlib
+import errno
+import logging
+import os
+import socket
+import time
+from collections.abc import AsyncIterator, Callable
+
+import trio
+
+from pfsfuse.client.cache import BlockCache
+from pfsfuse.client.committer import Committer
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.fetcher import Fetcher
+from pfsfuse.client.file_servers import FileServers
+from pfsfuse.client.flusher import run_flusher
+from pfsfuse.client.harvester import Harvester
+from pfsfuse.client.inode import File, Handle, Inode
+from pfsfuse.client.locks import Locks
+from pfsfuse.client.names import Names
+from pfsfuse.client.read_ahead import ReadAhead
+from pfsfuse.client.reader import Reader
+from pfsfuse.client.revocations import Revocations
+from pfsfuse.client.session import Session
+from pfsfuse.client.signal import Signal
+from pfsfuse.client.table import InodeTable
+from pfsfuse.client.tokens import Tokens, file_of
+from pfsfuse.client.write_behind import WriteBehind
+from pfsfuse.client.writer import Writer
+from pfsfuse.config import Config
+from pfsfuse.errors import fail
+from pfsfuse.protocol import metadata_messages as wire
+from pfsfuse.protocol.attributes import ROOT
+from pfsfuse.protocol.frames import ProtocolError
+from pfsfuse.protocol.handshake import HANDSHAKE_S
+from pfsfuse.protocol.message import Message
+from pfsfuse.protocol.ranges import EVERYTHING, Range
+
+log = logging.getLogger(__name__)
+GATHER_NOTICES_S = 0.05
+MOST_IN_A_NOTICE = 4096
+LEAVE_S = 2.0
+
+
+class Core:
+    root: Inode
+
+    def __init__(self, config: Config, name: str, nursery: trio.Nursery) -> None:
+        self.config, self.nursery = config, nursery
+        self.counters = counters = Counters()
+        self.metric_sources: list[Callable[[], dict[str, int]]] = []  # of whatever is built on the client
+        self.session = session = Session(config, name, counters, self)
+        self.table = table = InodeTable(
+            config.cached_inodes, lambda file: self._drop_blocks(file, EVERYTHING)
+        )
+        self.names = names = Names(session, table)
+        self.locks = Locks(session)
+        self.servers = servers = FileServers(config, session, nursery)
+        self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
+        fetcher = Fetcher(servers, counters)
+        behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
+        self._ahead: ReadAhead = ReadAhead(fetcher, behind, config.window_bytes, nursery)
+        thresholds = config.harvest_low, config.harvest_high
+        self._harvester = harvester = Harvester(
+            cache, thresholds, counters, behind.has_room, behind.send_blocks
+        )
+        tokens = Tokens(session, table, servers, counters)
+        self.committer = committer = Committer(session, names, table, cache, behind, fetcher, servers)
+        self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
+        self.writer = Writer(
+            names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
+        )
+        self._revocations = Revocations(session, table, cache, self._ahead, committer, counters, nursery)
+        self._closed: dict[int, int] = {}
+        self._has_closed = Signal()
+
+    @property
+    def is_troubled(self) -> bool:
+        """Whether some server is away, so that calls may wait for long."""
+        links = self.session, *self.servers.links.values()
+        return not self.session.is_valid or any(link.trouble for link in links)
+
+    def open(self, inode: Inode, *, writable: bool) -> Handle:
+        """Asks no server: holding the inode keeps it alive."""
+        file_of(inode)
+        inode.handles += 1
+        inode.write_handles += writable
+        return Handle(self.table.retain(inode), writable, inode.errors)
+
+    async def flush(self, handle: Handle) -> None:
+        """What close promises: the writes outlive any process, and lost ones are reported."""
+        inode, now = handle.inode, time.time_ns()
+        if not (handle.writable and await self.committer.commit(file_of(inode), closed=now)):
+            if len(self._closed) < MOST_IN_A_NOTICE * 16:
+                self._closed[inode.ino] = now
+            self._has_closed.fire()
+        handle.raise_new_error()
+
+    async def fsync(self, handle: Handle) -> None:
+        try:
+            await self.committer.sync(file_of(handle.inode))
+        except OSError:
+            handle.errors_seen = handle.inode.errors
+            raise
+        handle.raise_new_error()
+
+    def close(self, handle: Handle) -> None:
+        """After `flush`."""
+        inode = handle.inode
+        inode.handles -= 1
+        inode.write_handles -= handle.writable
+        if not inode.handles:
+            self._drop_chunks(file_of(inode), EVERYTHING)
+        self.table.release(inode)
+
+    async def set_attributes(self, inode: Inode, request: wire.SetAttributes) -> None:
+        if inode.file:
+            await self.committer.commit(inode.file)  # or a later commit would undo the time set here
+        await self.names.perform(request)
+
+    async def report_closes(self) -> None:
+        """Times of closes without a write travel in batches. This sends them now."""
+        times, self._closed = list(self._closed.items()), {}
+        for start in range(0, len(times), MOST_IN_A_NOTICE):
+            await self.session.ask(wire.Closed(times[start : start + MOST_IN_A_NOTICE]))
+
+    def metrics(self) -> dict[str, int]:
+        block_bytes, cache = self.config.block_bytes, self.cache
+        space = {"free": cache.free, "clean": cache.clean, "dirty": cache.dirty}
+        gauges = {f"cache_{state}_bytes": blocks * block_bytes for state, blocks in space.items()}
+        others = {key: value for source in self.metric_sources for key, value in source().items()}
+        return self.counters.as_dict() | gauges | {"cached_inodes": len(self.table.inodes)} | others
+
+    def pushed(self, message: Message) -> None:
+        if isinstance(message, wire.Revoke):
+            self._revocations.revoke(message)
+        elif isinstance(message, wire.Query):
+            self._revocations.query(message)
+        elif not isinstance(message, wire.Unlinked):
+            raise ProtocolError(f"unexpected {type(message).__name__}")
+        elif inode := self.table.inodes.get(message.ino):
+            self.table.unlinked(inode)
+
+    def lease_lapsed(self) -> None:
+        self.table.outer.drop_all_bytes()
+
+    def session_lost(self) -> None:
+        for ino in self.locks.lose_all():
+            if inode := self.table.inodes.get(ino):
+                inode.note_error(fail(errno.EIO, "a lock was lost with the lease"))
+        for inode in list(self.table.inodes.values()):
+            if inode.file:
+                if inode.file.is_uncommitted:
+                    log.warning("writes to %s were lost with the lease", inode.describe())
+                self.table.lose_file(inode.file)
+            if inode.handles:
+                self.nursery.start_soon(self._hold_again, inode)
+        self.names.distrust_names()
+        self.table.outer.drop_all_bytes()
+
+    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
+        self.names.distrust_names()
+        held = [
+            wire.Held(ino, inode.serial, *((list(f.read), list(f.write)) if (f := inode.file) else ([], [])))
+            for ino, inode in self.table.inodes.items()
+        ]
+        return held, self.locks.held()
+
+    async def start(self) -> None:
+        session, start_soon = self.session, self.nursery.start_soon
+        for task in (
+            session.run,
+            session.keep_lease,
+            self._harvester.run,
+            self._send_forgets,
+            self._send_closes,
+        ):
+            start_soon(task)
+        start_soon(run_flusher, self.config.flush_interval_s, self._files_to_flush, self._flush_quietly)
+        # A lone server that refuses is a mistake to report now; among several, another may be taking over.
+        with trio.move_on_after(min(session.timeout_s, HANDSHAKE_S + len(session.servers) * session.lease_s)):
+            while not (session.is_valid or (session.trouble and len(session.servers) == 1)):
+                await session.changed.wait()
+        if not session.is_valid:
+            raise fail(errno.EHOSTUNREACH, session.describe_trouble())
+        self.root = await self.names.by_number(ROOT)
+
+    async def stop(self) -> None:
+        """Commit what is left, then end the session, so that nobody waits for its lease."""
+        for file in list(self.table.writing):
+            await self._flush_quietly(file)
+        with trio.move_on_after(LEAVE_S), contextlib.suppress(OSError):
+            await self.report_closes()
+            await self.session.ask(wire.Leave(not any(file.is_uncommitted for file in self.table.writing)))
+
+    def _files_to_flush(self) -> list[File]:
+        self._revocations.finish(list(self.table.writing))
+        return [file for file in self.table.writing if file.is_uncommitted]
+
+    async def _flush_quietly(self, file: File) -> None:
+        inode = self.table.retain(file.inode)
+        try:
+            await self.committer.commit(file)
+        except OSError as error:
+            log.warning("cannot commit %s: %s", inode.describe(), error.strerror)
+        finally:
+            self.table.release(inode)
+
+    async def _hold_again(self, inode: Inode) -> None:
+        with contextlib.suppress(OSError):
+            await self.names.attributes(inode)
+
+    async def _send_forgets(self) -> None:
+        while True:
+            while not self.table.forgotten:
+                await self.table.has_forgotten.wait()
+            await trio.sleep(GATHER_NOTICES_S)
+            forgotten, self.table.forgotten = self.table.forgotten, []
+            for start in range(0, len(forgotten), MOST_IN_A_NOTICE):
+                self.session.notify(wire.Forget(forgotten[start : start + MOST_IN_A_NOTICE]))
+
+    async def _send_closes(self) -> None:
+        while True:
+            while not self._closed:
+                await self._has_closed.wait()
+            await trio.sleep(1)
+            with contextlib.suppress(OSError):
+                await self.report_closes()
+
+    def _drop_chunks(self, file: File, span: Range) -> None:
+        self._ahead.drop(file, span)
+
+    def _drop_blocks(self, file: File, span: Range) -> None:
+        self.cache.drop(file, span)
+        self._drop_chunks(file, span)
+
+    def _drop_failed(self, file: File, span: Range) -> None:
+        self._drop_blocks(file, span)
+        block_size = file.recipe.block_size
+        self.nursery.start_soon(
+            self.table.outer.drop_bytes, file.inode, (span[0] * block_size, span[1] * block_size)
+        )
+
+
+@contextlib.asynccontextmanager
+async def open_core(config: Config, purpose: str) -> AsyncIterator[Core]:
+    """A client that is connected. `purpose` names it in the cluster's status, beside host and process."""
+    name = "".join(filter(str.isprintable, f"{socket.gethostname()}:{os.getpid()} {purpose}"))[:200]
+    error: BaseException | None = None
+    async with trio.open_nursery() as outer:
+        # Shielded, so that a caller who is cancelled can still commit and leave.
+        core: Core = await outer.start(_run_parts, config, name)
+        try:
+            await core.start()
+            try:
+                yield core
+            finally:
+                with trio.move_on_after(config.io_timeout_s + LEAVE_S, shield=True):
+                    await core.stop()
+        except Exception as caught:
+            error = caught  # raised outside the nursery, which would wrap it in a group
+        finally:
+            core.nursery.cancel_scope.cancel()
+    if error:
+        raise error
+
+
+async def _run_parts(config: Config, name: str, task_status: trio.TaskStatus[Core]) -> None:
+    async with trio.open_nursery() as nursery:
+        nursery.cancel_scope.shield = True
+        task_status.started(Core(config, name, nursery))
+        await trio.sleep_forever()

@@ -1,0 +1,65 @@
+"""A client's links to the file servers."""
+
+import errno
+from collections.abc import Callable
+
+import trio
+
+from pfsfuse.client.session import Session
+from pfsfuse.client.signal import Signal
+from pfsfuse.config import Config
+from pfsfuse.errors import fail
+from pfsfuse.protocol.link import Call, Link
+from pfsfuse.protocol.message import ReplyT
+from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.protocol.vocabularies import DATA
+
+
+class DataLink(Link):
+    unacknowledged_bytes = 0
+    on_trouble: Callable[[], None]
+
+    def troubled(self) -> None:
+        self.on_trouble()
+
+
+class FileServers:
+    def __init__(self, config: Config, session: Session, nursery: trio.Nursery) -> None:
+        self.links: dict[str, DataLink] = {}
+        self.progress = Signal()  # a call has ended, or a server has gone away
+        self.on_trouble: Callable[[], None] = lambda: None
+        self.known_layout: object = None  # the columns that `learn` saw last
+        self._config, self._session, self._nursery = config, session, nursery
+
+    def link(self, name: str) -> DataLink:
+        link = self.links.get(name)
+        if link and not link.trouble:
+            return link
+        address = self._session.addresses.get(name)
+        if link is None:
+            if address is None:
+                raise fail(errno.EIO, f"the cluster has no file server {name}")
+            link = self.links[name] = DataLink(
+                self._config, [(name, address)], DATA, self._config.io_timeout_s
+            )
+            link.on_trouble = self._troubled
+            self._nursery.start_soon(link.run)
+        elif address:
+            link.servers = [(name, address)]  # it may have moved
+            link.probe()
+        return link
+
+    async def learn(self, recipe: Recipe) -> None:
+        """Ask for the addresses of servers that joined since the lease was last renewed."""
+        if any(name not in self._session.addresses for name in recipe.servers):
+            await self._session.renew()
+        for name in recipe.servers:
+            self.link(name)
+        self.known_layout = recipe.columns
+
+    def wake(self, call: Call[ReplyT]) -> None:
+        self.progress.fire()
+
+    def _troubled(self) -> None:
+        self.on_trouble()
+        self.progress.fire()

@@ -1,0 +1,135 @@
+"""What a client knows of an inode, and of a file's content."""
+
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from pfsfuse.client.signal import Signal
+from pfsfuse.protocol.attributes import Attributes, stamped
+from pfsfuse.protocol.metadata_messages import ATTRIBUTES
+from pfsfuse.protocol.ranges import Range, RangeSet
+from pfsfuse.protocol.recipe import Recipe
+
+
+@dataclass(slots=True, eq=False)
+class Use:
+    """A read or write in progress. Once it is pinned, a revocation of its blocks waits for it."""
+
+    span: Range
+    write: bool
+    pinned: bool = False
+    asked: bool = False  # the metadata server, for the token
+
+
+@dataclass(slots=True, eq=False)
+class Writes:
+    """What this client wrote to a file that the metadata server, or a disk, does not have yet."""
+
+    size: int = 0
+    modified: int = 0  # 0 once everything is committed
+    new_blocks: int = 0
+    filled: RangeSet = field(default_factory=RangeSet)
+    punched: RangeSet = field(default_factory=RangeSet)
+    missed: RangeSet = field(default_factory=RangeSet)
+    failed: bool = False
+    committing: bool = False
+    syncing: bool = False
+    # By column and the servers that acknowledged them, the blocks of the file written since the last sync.
+    unsynced: dict[tuple[int, frozenset[str]], RangeSet] = field(default_factory=dict)
+    receipts: dict[str, dict[int, int]] = field(default_factory=dict)  # server: {run: last sequence}
+
+
+@dataclass(slots=True, eq=False)
+class File:
+    """A file's content under this client's tokens. Block ranges throughout."""
+
+    inode: "Inode"
+    recipe: Recipe
+    size: int  # at least this; exactly this while `Inode.is_current`
+    read: RangeSet = field(default_factory=RangeSet)  # includes `write`
+    write: RangeSet = field(default_factory=RangeSet)
+    extents: RangeSet = field(default_factory=RangeSet)  # which of `read` hold data
+    grant: int = 0
+    position: int = 0  # the block last used
+    uses: list[Use] = field(default_factory=list)  # in order of arrival
+    revoking: tuple[tuple[Range, bool], ...] = ()  # spans, and whether their read token goes too
+    writes: Writes | None = None
+    changed: Signal = field(default_factory=Signal)
+    lost: bool = False  # its tokens were lost; the inode has a new File
+
+    @property
+    def is_uncommitted(self) -> bool:
+        return self.writes is not None and bool(self.writes.modified)
+
+    def written(self) -> Writes:
+        self.writes = self.writes or Writes()
+        return self.writes
+
+
+@dataclass(slots=True, eq=False)
+class Directory:
+    children: dict[bytes, tuple[int, "Inode"]] = field(default_factory=dict)  # name: (cookie, inode)
+    absent: set[bytes] = field(default_factory=set)
+    listed_to: int = 0  # `children` has every entry up to this cookie
+
+
+@dataclass(slots=True, eq=False)
+class Inode:
+    ino: int
+    attributes: Attributes  # as the metadata server last told them
+    serial: int = 0
+    tokens: int = 0
+    references: int = 0
+    names: tuple[tuple["Inode", bytes], ...] = ()  # the cached ones
+    xattrs: dict[bytes, bytes] | None = None
+    directory: Directory | None = None
+    file: File | None = None
+    handles: int = 0
+    write_handles: int = 0
+    errors: int = 0  # how many writes were lost; each open handle reports the news once
+    error: OSError | None = None
+
+    @property
+    def is_current(self) -> bool:
+        return bool(self.tokens & ATTRIBUTES)
+
+    def view(self) -> Attributes:
+        """The attributes with this client's own writes."""
+        attributes, file = self.attributes, self.file
+        if file is None:
+            return attributes
+        if file.writes and file.writes.modified:
+            grown = replace(attributes, size=file.size, blocks=attributes.blocks + file.writes.new_blocks)
+            return stamped(grown, file.writes.modified)
+        return attributes if attributes.size == file.size else replace(attributes, size=file.size)
+
+    def note_error(self, error: OSError) -> None:
+        self.errors += 1
+        self.error = error
+
+    def describe(self) -> str:
+        """For logs: as much of a path as is cached, quoted so that no name can forge a line."""
+        parts, inode = list[str](), self
+        while inode.names and len(parts) < 64:
+            inode, name = inode.names[0]
+            parts.append(name.decode(errors="backslashreplace"))
+        return f"inode {self.ino} ({'/'.join(reversed(parts))!r})"
+
+
+@dataclass(slots=True, eq=False)
+class Handle:
+    inode: Inode
+    writable: bool
+    errors_seen: int
+    next_offset: int = 0
+    streak_bytes: int = 0  # how much was read or written in sequence
+
+    def advance(self, offset: int, length: int) -> None:
+        self.streak_bytes = length + (self.streak_bytes if offset == self.next_offset else 0)
+        self.next_offset = offset + length
+
+    def raise_new_error(self) -> None:
+        inode = self.inode
+        if self.writable and self.errors_seen != inode.errors and inode.error:
+            self.errors_seen = inode.errors
+            raise OSError(inode.error.errno, inode.error.strerror)

@@ -1,0 +1,133 @@
+"""Answers the metadata server when it wants tokens back, or a writer's size and time."""
+
+import contextlib
+import logging
+
+import trio
+
+from pfsfuse.client.cache import BlockCache
+from pfsfuse.client.committer import Committer
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.inode import File, Inode
+from pfsfuse.client.read_ahead import ReadAhead
+from pfsfuse.client.session import Session
+from pfsfuse.client.table import InodeTable
+from pfsfuse.protocol.metadata_messages import Answer, Finished, Query, Revoke, Stamp, Take, Yielded
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
+
+log = logging.getLogger(__name__)
+RETRY_S = 0.5
+
+
+def surrender(need: Range, position: int | None) -> Range:
+    """What to give up when at block `position` of a file, or (None) when done with it."""
+    if position is None:
+        return EVERYTHING
+    if need[0] > position:
+        return need[0], INFINITY
+    if need[0] < position:
+        return 0, max(position, need[1])
+    return need
+
+
+class Revocations:
+    def __init__(
+        self,
+        session: Session,
+        table: InodeTable,
+        cache: BlockCache[File],
+        ahead: ReadAhead,
+        committer: Committer,
+        counters: Counters,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._session, self._table, self._cache, self._ahead = session, table, cache, ahead
+        self._committer, self._counters, self._nursery = committer, counters, nursery
+
+    def revoke(self, message: Revoke) -> None:
+        """Stops new uses at once; the rest takes a task."""
+        self._counters.revocations += 1
+        inode, take = self._table.inodes.get(message.ino), message.take
+        if inode is None:
+            self._session.notify(Yielded(message.id, EVERYTHING))
+            return
+        self._table.drop_tokens(self._table.retain(inode), message.tokens)
+        file, span = inode.file if take else None, EVERYTHING
+        if file and take:
+            in_use = inode.handles if take.write else inode.write_handles
+            span = surrender(take.need, file.position if in_use or file.uses else None)
+            file.revoking += ((span, take.write),)
+        self._nursery.start_soon(self._give_up, message, inode, file, span)
+
+    def query(self, message: Query) -> None:
+        if message.flush:
+            self._nursery.start_soon(self._commit_and_answer, message)
+        else:
+            self._answer(message)
+
+    def finish(self, files: list[File]) -> None:
+        """Give back the write tokens of those files that are closed and committed."""
+        done = [f for f in files if not (f.inode.write_handles or f.uses or f.revoking or f.is_uncommitted)]
+        for file in done:
+            file.write.clear()
+            self._table.writing.discard(file)
+        for start in range(0, len(done), 4096):
+            self._session.notify(Finished([file.inode.ino for file in done[start : start + 4096]]))
+
+    async def _give_up(self, message: Revoke, inode: Inode, file: File | None, span: Range) -> None:
+        try:
+            if message.tokens:
+                await self._table.outer.drop_tokens(inode, message.tokens)
+            if file and message.take:
+                await self._give_up_blocks(file, message.take, span)
+            self._session.notify(Yielded(message.id, span))
+        finally:
+            self._table.release(inode)
+
+    async def _give_up_blocks(self, file: File, take: Take, span: Range) -> None:
+        while any(use.pinned and (take.write or use.write) and overlap(use.span, span) for use in file.uses):
+            await file.changed.wait()
+        if take.write:
+            block_size = file.recipe.block_size
+            await self._table.outer.drop_bytes(file.inode, (span[0] * block_size, span[1] * block_size))
+        while file.write.overlaps(*span):
+            try:
+                await self._committer.commit(file)
+                break
+            except OSError as error:
+                log.warning("cannot give up %s yet: %s", file.inode.describe(), error.strerror)
+                await trio.sleep(RETRY_S)
+        file.write.remove(*span)
+        if not file.write:
+            self._table.writing.discard(file)
+        if take.write:
+            file.read.remove(*span)
+            file.extents.remove(*span)
+            self._ahead.drop(file, span)
+            self._counters.invalidations += self._cache.drop(file, span)
+        index = file.revoking.index((span, take.write))
+        file.revoking = file.revoking[:index] + file.revoking[index + 1 :]
+        file.changed.fire()
+
+    async def _commit_and_answer(self, message: Query) -> None:
+        for file in self._files_of(message):
+            with contextlib.suppress(OSError):  # the server is away, and asks again when it is back
+                await self._committer.commit(file)
+        self._answer(message)
+
+    def _answer(self, message: Query) -> None:
+        files = self._files_of(message)
+        known = {file.inode.ino for file in files}
+        if forgotten := [ino for ino in message.inodes if ino not in known]:
+            self._session.notify(Finished(forgotten))
+        self.finish(files)
+        stamps = [
+            Stamp(file.inode.ino, writes.size, writes.modified, max(0, writes.new_blocks))
+            for file in files
+            if (writes := file.writes) and writes.modified
+        ]
+        self._session.notify(Answer(message.id, stamps))
+
+    def _files_of(self, message: Query) -> list[File]:
+        inodes = (self._table.inodes.get(ino) for ino in message.inodes)
+        return [inode.file for inode in inodes if inode and inode.file]

@@ -1,0 +1,165 @@
+"""The link to the metadata server, and the lease that everything cached depends on."""
+
+import contextlib
+import errno
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import trio
+
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.signal import Signal
+from pfsfuse.config import Address, Config
+from pfsfuse.errors import fail
+from pfsfuse.protocol import metadata_messages as wire
+from pfsfuse.protocol.link import Call, Link
+from pfsfuse.protocol.message import Message, Ping, ReplyT, Request
+from pfsfuse.protocol.vocabularies import METADATA
+
+log = logging.getLogger(__name__)
+TRUSTED_SHARE_OF_LEASE = 0.85  # the rest is for clocks that differ in rate, and for emptying caches
+RENEWALS_PER_LEASE = 5
+RECLAIM_BATCH = 2048
+SAFE_IN_A_NEW_SESSION = (wire.Lookup, wire.GetAttributes, wire.List, wire.GetXattrs, wire.Acquire, Ping)
+
+
+class SessionOwner(Protocol):
+    def pushed(self, message: Message) -> None: ...
+
+    def lease_lapsed(self) -> None:
+        """The server may give the tokens away. Whether it did shows when it is reached again."""
+
+    def session_lost(self) -> None: ...
+
+    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
+        """Drop the tokens on names and attributes, and list the rest."""
+
+    def metrics(self) -> dict[str, int]: ...
+
+
+def _clock() -> float:
+    return time.clock_gettime(time.CLOCK_BOOTTIME)  # it also runs while the machine sleeps
+
+
+class Session(Link):
+    def __init__(self, config: Config, name: str, counters: Counters, owner: SessionOwner) -> None:
+        servers = [(server.name, server.address) for server in config.metadata_servers]
+        super().__init__(config, servers, METADATA, config.io_timeout_s)
+        self.client = 0
+        self.lease_s = config.lease_s
+        self.addresses: dict[str, Address] = {}
+        self.changed = Signal()  # the lease was renewed, or the server went away
+        self._client_name, self._counters, self._owner = name, counters, owner
+        self._valid_until = 0.0
+        self._given_up: set[Call[Any]] = set()
+
+    @property
+    def is_valid(self) -> bool:
+        return _clock() < self._valid_until
+
+    def remaining_s(self) -> float:
+        return max(0.0, self._valid_until - _clock())
+
+    async def valid(self) -> None:
+        """Wait until the cache may be used."""
+        with trio.move_on_after(self.timeout_s):
+            while not self.is_valid:
+                await self.changed.wait()
+            return
+        raise fail(errno.EIO, self.describe_trouble())
+
+    async def ask(
+        self, request: Request[ReplyT], apply: Callable[[ReplyT, bool], None] | None = None
+    ) -> ReplyT:
+        """`apply` runs as the reply is read, before any later revocation, and even if the caller has
+        been cancelled by then. Its second argument says whether the caller still waits."""
+        if not self.is_valid:
+            await self.valid()
+        self._counters.metadata_requests += 1
+
+        def on_done(call: Call[ReplyT]) -> None:
+            awaited = call not in self._given_up
+            self._given_up.discard(call)
+            if apply and not call.error:
+                apply(call.reply, awaited)
+
+        call = self.submit(request, (), on_done)
+        try:
+            return await call.wait()
+        except trio.Cancelled:
+            if not call.done:
+                self._given_up.add(call)
+            raise
+
+    async def renew(self) -> None:
+        sent_at = _clock()
+        oldest = next(iter(self.pending), self.last_call)
+        renewed = await self.call(wire.Renew(oldest, self._owner.metrics()))
+        self._extend(sent_at, renewed.file_servers)
+
+    async def keep_lease(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._watch_lease)
+            while True:
+                with contextlib.suppress(OSError):
+                    await self.renew()
+                # A broken connection ends the pause: the server's grace period lasts until we are back.
+                with trio.move_on_after(self.lease_s / RENEWALS_PER_LEASE):
+                    await trio.sleep(0.01)
+                    while self.ready:
+                        await self.changed.wait()
+
+    async def greet(self) -> None:
+        sent_at = _clock()
+        session = await self.submit_greeting(wire.Join(self.client, self._client_name), self._joined).wait()
+        if session.resumed:
+            inodes, locks = self._owner.reclaim()
+            parts = max(1, math.ceil(max(len(inodes), len(locks)) / RECLAIM_BATCH))
+            calls = []
+            for part in range(parts):
+                batch = slice(part * RECLAIM_BATCH, (part + 1) * RECLAIM_BATCH)
+                calls.append(
+                    self.submit_greeting(wire.Reclaim(inodes[batch], locks[batch], part == parts - 1))
+                )
+            for call in calls:
+                await call.wait()
+        for abandoned in self._given_up:
+            self.abandon(abandoned)
+        self._given_up.clear()
+        self._extend(sent_at, session.file_servers)
+
+    def pushed(self, message: Message) -> None:
+        self._owner.pushed(message)
+
+    def troubled(self) -> None:
+        self.changed.fire()
+
+    def disconnected(self) -> None:
+        self.changed.fire()
+
+    def _joined(self, call: Call[wire.Session]) -> None:
+        if call.error:
+            return
+        if self.client and not call.reply.resumed:
+            log.warning("the lease ran out: the metadata server took back this client's tokens and locks")
+            self._valid_until = 0
+            self._owner.session_lost()
+            unsafe = [c for c in self.pending.values() if not isinstance(c.request, SAFE_IN_A_NEW_SESSION)]
+            self.fail_calls(unsafe, "the lease ran out")
+        self.client, self.lease_s = call.reply.client, call.reply.lease_s
+
+    def _extend(self, sent_at: float, servers: list[wire.FileServer]) -> None:
+        self._valid_until = max(self._valid_until, sent_at + self.lease_s * TRUSTED_SHARE_OF_LEASE)
+        self.addresses = {server.name: Address(server.host, server.port) for server in servers}
+        self.changed.fire()
+
+    async def _watch_lease(self) -> None:
+        while True:
+            while not self.is_valid:
+                await self.changed.wait()
+            while self.is_valid:
+                await trio.sleep(self.remaining_s())
+            self._owner.lease_lapsed()

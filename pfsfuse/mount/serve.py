@@ -1,0 +1,122 @@
+"""One mount, from mounting to unmounting."""
+
+import contextlib
+import logging
+import os
+import re
+import signal
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from pfsfuse.client.core import Core, open_core
+from pfsfuse.client.outer_cache import OuterCache
+from pfsfuse.config import Config
+from pfsfuse.errors import UserError
+from pfsfuse.mount import device, in_flight
+from pfsfuse.mount.diverted import DivertedHandlers
+from pfsfuse.mount.errands import Errands
+from pfsfuse.mount.file_handlers import Handlers
+from pfsfuse.mount.kernel_cache import KernelCache
+from pfsfuse.mount.lock_handlers import LockHandlers
+from pfsfuse.mount.nodes import Nodes
+from pfsfuse.mount.pages import Pages
+from pfsfuse.mount.request_loop import RequestLoop
+
+log = logging.getLogger(__name__)
+READ_AHEAD_KIB = 1024
+DRAIN_S = 5.0
+
+
+async def serve(
+    config: Config, mount_point: Path, kernel_options: list[str], on_ready: Callable[[], None]
+) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with open_core(config, f"mount {mount_point}") as core:
+            errands, nodes, locks = Errands(), Nodes(core.table, core.root), LockHandlers(core.locks)
+            pages = Pages(core, errands)
+            core.table.outer = kernel = KernelCache(core, nodes, pages, errands)
+            core.metric_sources.append(device.request_counts)
+            handlers = Handlers(core, nodes, kernel, pages, locks)
+            loop = RequestLoop(
+                DivertedHandlers(core, handlers, pages, locks).receive, lambda: _quiet_socket(core)
+            )
+            _mount(handlers, config, mount_point, kernel_options)
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(_until_unmounted, loop, nursery.cancel_scope)
+                    await trio.to_thread.run_sync(_tune, mount_point, abandon_on_cancel=True)
+                    log.info("mounted %s on %s", config.path, mount_point)
+                    on_ready()
+                    await anext(signals)
+                    await _drain(nodes, pages, errands)
+                    nursery.cancel_scope.cancel()
+            finally:
+                core.table.outer = OuterCache()
+                pyfuse3.close()
+    log.info("unmounted %s", mount_point)
+
+
+async def _until_unmounted(loop: RequestLoop, scope: trio.CancelScope) -> None:
+    await loop.run()
+    scope.cancel()
+
+
+def _mount(handlers: Handlers, config: Config, mount_point: Path, kernel_options: list[str]) -> None:
+    source = re.sub(r"[^ -~]", "?", str(config.path)).replace("\\", "\\\\").replace(",", "\\,")
+    options = {*kernel_options, "default_permissions", "subtype=pfsfuse", f"fsname={source}"}
+    # libfuse and fusermount3 tell their reasons on standard error only.
+    with tempfile.TemporaryFile() as reasons:
+        errors = os.dup(2)
+        os.dup2(reasons.fileno(), 2)
+        try:
+            pyfuse3.init(handlers, str(mount_point), options)
+        except RuntimeError:
+            reasons.seek(0)
+            raise UserError(
+                f"cannot mount on {mount_point}: {reasons.read().decode(errors='replace')}"
+            ) from None
+        finally:
+            os.dup2(errors, 2)
+            os.close(errors)
+    if device.state.device < 0:
+        pyfuse3.close()
+        raise UserError("this libfuse cannot carry locks between mounts; install libfuse 3.13 or later")
+    os.set_blocking(device.state.device, False)
+
+
+def _tune(mount_point: Path) -> None:
+    """Returns once the mount answers."""
+    number = mount_point.stat().st_dev
+    with contextlib.suppress(OSError):  # only root may
+        Path(f"/sys/class/bdi/{os.major(number)}:{os.minor(number)}/read_ahead_kb").write_text(
+            str(READ_AHEAD_KIB)
+        )
+    if not (device.has(device.Feature.POSIX_LOCKS) and device.has(device.Feature.FLOCK_LOCKS)):
+        log.error("THIS KERNEL KEEPS LOCKS TO ITSELF: flock and fcntl do not exclude other mounts")
+
+
+def _quiet_socket(core: Core) -> int | None:
+    connection = core.session.connection
+    if (
+        connection is None
+        or core.session.pending
+        or any(link.pending for link in core.servers.links.values())
+    ):
+        return None
+    return connection.fileno()
+
+
+async def _drain(nodes: Nodes, pages: Pages, errands: Errands) -> None:
+    """Collect what mappings changed; then free every thread, as one in the kernel outlasts the process."""
+    with trio.move_on_after(DRAIN_S):
+        for node in list(nodes.by_ino.values()):
+            if node.pages:
+                await pages.write_back_mapped(node)
+    with trio.move_on_after(DRAIN_S):
+        while errands.running:
+            in_flight.interrupt_all()
+            await trio.sleep(0.01)

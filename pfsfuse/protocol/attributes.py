@@ -1,0 +1,53 @@
+"""An inode's attributes, as the metadata server stores them and clients cache them."""
+
+import stat
+
+from msgspec.structs import replace
+
+from pfsfuse.protocol.message import Count, Record, Time, Word
+from pfsfuse.protocol.recipe import Recipe
+
+ROOT = 1
+MOST_NAME_BYTES = 255
+MOST_FILE_BYTES = 1 << 60
+
+
+class Attributes(Record):
+    """Never changed in place once shared: use `msgspec.structs.replace`. Times are in nanoseconds."""
+
+    ino: Count
+    mode: Word
+    uid: Word
+    gid: Word
+    nlink: Word
+    accessed: Time
+    modified: Time
+    changed: Time
+    created: Time
+    closed: Time = 0
+    size: Count = 0
+    version: Count = 0  # every change of a file's content raises it
+    blocks: Count = 0  # how many hold data
+    sparse: bool = False  # if not, they are the file's first
+    recipe: Recipe | None = None
+    parent: Count = 0  # of a directory
+    stripe_width: Word = 0  # what a directory prescribes for files below it; 0 leaves it to its parent
+    replicas: Word = 0
+    target: bytes = b""  # of a symbolic link
+    device: Count = 0
+    xattrs: Word = 0  # how many it has
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+
+def stamped(file: Attributes, modified: int) -> Attributes:
+    """The file after a write at this time. Writers report in any order, so the latest one wins."""
+    set_ahead = file.modified > file.changed
+    return replace(
+        file,
+        modified=modified if set_ahead else max(modified, file.modified),
+        changed=max(modified, file.changed),
+        version=file.version + 1,
+    )

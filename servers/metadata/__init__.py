@@ -1,0 +1,1 @@
+"""The metadata server: names, attributes and recipes; tokens, leases and locks."""

@@ -1,0 +1,50 @@
+"""What the metadata server needs of a database, and the tables that it keeps there (format 1)."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+FORMAT_VERSION = 1
+Row = tuple[Any, ...]
+
+# name: (columns, primary key). BLOB and BIGINT are the only types besides TEXT.
+TABLES = {
+    "counters": ("name TEXT, value BIGINT", "name"),
+    "inodes": ("ino BIGINT, attributes BLOB", "ino"),
+    "entries": ("parent BIGINT, name BLOB, ino BIGINT, cookie BIGINT", "parent, name"),
+    "xattrs": ("ino BIGINT, name BLOB, value BLOB", "ino, name"),
+    "extents": ("ino BIGINT, stop BIGINT, start BIGINT", "ino, stop"),  # of sparse files only
+    "orphans": ("ino BIGINT", "ino"),  # inodes without a name that some client may hold
+    "servers": ("name TEXT, host TEXT, port BIGINT, state TEXT", "name"),
+    "garbage": ("server TEXT, object BIGINT", "server, object"),  # objects to delete
+    "cuts": ("ino BIGINT", "ino"),  # files whose recipe lists cuts
+    "repairs": ("ino BIGINT, start BIGINT, stop BIGINT, noted BIGINT", "ino, start, stop"),
+    "clients": ("client BIGINT, name TEXT", "client"),
+    "writers": ("client BIGINT, ino BIGINT", "client, ino"),  # files to fence if the client is lost
+    "replies": ("client BIGINT, call BIGINT, subject BIGINT", "client, call"),  # changes already made
+}
+INDEXES = ["CREATE INDEX IF NOT EXISTS listing ON entries (parent, cookie)"]
+
+
+class Database(Protocol):
+    """SQL with `?` for parameters. Failures are OSError: ENOSPC for a full disk, otherwise EIO."""
+
+    @property
+    def is_full(self) -> bool:
+        """Whether only what frees space should be allowed."""
+
+    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]: ...
+
+    def begin(self) -> None: ...
+
+    def commit(self) -> None:
+        """What is committed survives the death of the process."""
+
+    def rollback(self) -> None: ...
+
+    def sync(self) -> None:
+        """What is committed now survives a power cut. Blocks; may be called from any thread."""
+
+    async def run(self) -> None:
+        """Background upkeep, for the life of the server."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,200 @@
+"""Clients and their leases: joining, reclaiming after a break, leaving, and being given up for lost."""
+
+import errno
+import logging
+import math
+from dataclasses import dataclass, field
+
+import trio
+
+from pfsfuse.config import Config
+from pfsfuse.errors import fail
+from pfsfuse.protocol import metadata_messages as wire
+from pfsfuse.protocol.message import Done
+from servers.metadata.dispatcher import Dispatcher, Job, Peer
+from servers.metadata.fleet import Fleet
+from servers.metadata.locking import Locking
+from servers.metadata.queries import Queries
+from servers.metadata.requests import Requests
+from servers.metadata.store import Store
+from servers.metadata.tokens import TokenManager
+from servers.metadata.writers import Writers
+
+log = logging.getLogger(__name__)
+MOST_RECLAIMED = 4_000_000
+
+
+@dataclass(slots=True)
+class Session:
+    client: int
+    name: str
+    expires_at: float
+    peer: Peer | None = None
+    awaited: bool = False  # the grace period lasts until it has reclaimed or expired
+    counters: dict[str, int] = field(default_factory=dict)
+    claims: list[wire.Held] = field(default_factory=list)
+    claimed_locks: list[wire.Lock] = field(default_factory=list)
+    pruned_to_call: int = 0
+
+
+class Sessions:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        tokens: TokenManager,
+        dispatcher: Dispatcher,
+        fleet: Fleet,
+        requests: Requests,
+        writers: Writers,
+        queries: Queries,
+        locking: Locking,
+    ) -> None:
+        self._config, self._store, self._tokens, self._dispatcher = config, store, tokens, dispatcher
+        self._fleet, self._requests, self._writers = fleet, requests, writers
+        self._queries, self._locking = queries, locking
+        self._asked_at: dict[int, float] = {}
+        expires_at = trio.current_time() + config.lease_s
+        self.by_client = {
+            client: Session(client, name, expires_at, awaited=True)
+            for client, name in store.execute("SELECT client, name FROM clients")
+        }
+        dispatcher.in_grace = True
+        dispatcher.route(wire.Join, self._join, needs_session=False, during_grace=True)
+        dispatcher.route(wire.Reclaim, self._reclaim, needs_session=False, during_grace=True)
+        dispatcher.route(wire.Renew, self._renew, during_grace=True)
+        dispatcher.route(wire.Leave, self._leave, during_grace=True)
+        for client in writers.clients():
+            if client not in self.by_client:
+                writers.lost(client)
+        self._end_grace_if_due()
+        dispatcher.pump()
+
+    async def run(self) -> None:
+        lease_s = self._config.lease_s
+        while True:
+            now = trio.current_time()
+            due = min((session.expires_at for session in self.by_client.values()), default=math.inf)
+            due = max(now + 0.01, min(due, now + lease_s / 2))
+            await trio.sleep_until(due)
+            if (late_s := trio.current_time() - due) > lease_s / 8:
+                for session in self.by_client.values():  # it was this process that stood still
+                    session.expires_at += late_s
+                continue
+            try:
+                self._expel_the_lost()
+                self._writers.tidy()
+            except OSError as error:
+                log.error("cannot record the end of a session: %s", error.strerror)
+                await trio.sleep(1)
+            self._dispatcher.pump()
+
+    def _join(self, job: Job, request: wire.Join) -> wire.Session:
+        peer = job.peer
+        if peer is None or peer.client:
+            raise fail(errno.EISCONN)
+        session = self.by_client.get(request.client)
+        resumed = session is not None
+        if session is None:
+            with self._store.transaction():
+                session = Session(self._store.new_id(), request.name, 0)
+                self._store.execute("INSERT INTO clients VALUES (?, ?)", (session.client, session.name))
+            self._store.must_sync = True  # or a restart would not wait for it
+            self.by_client[session.client] = session
+            self._dispatcher.peers[session.client] = peer
+            log.info("client %d (%s) joined", session.client, session.name)
+        elif session.peer:
+            self._dispatcher.disconnect(session.peer)
+        session.peer, session.claims, session.claimed_locks = peer, [], []
+        session.expires_at = trio.current_time() + self._config.lease_s
+        peer.client, peer.joined_at_call = session.client, job.call
+        return wire.Session(session.client, resumed, self._config.lease_s, self._fleet.directory())
+
+    def _reclaim(self, job: Job, request: wire.Reclaim) -> Done:
+        session = self.by_client.get(job.client)
+        if not session or not job.peer or session.peer is not job.peer:
+            raise fail(errno.ENOTCONN, "no session")
+        if len(session.claims) + len(session.claimed_locks) > MOST_RECLAIMED:
+            raise fail(errno.E2BIG)
+        session.claims += request.inodes
+        session.claimed_locks += request.locks
+        if not request.last:
+            return Done()
+        client, claims, locks = session.client, session.claims, session.claimed_locks
+        session.claims, session.claimed_locks = [], []
+        written = [claim.ino for claim in claims if claim.write and self._store.find(claim.ino)]
+        if unrecorded := [ino for ino in written if not self._writers.is_recorded(client, ino)]:
+            with self._store.transaction():
+                for ino in unrecorded:
+                    self._writers.record(client, ino)
+            for ino in unrecorded:
+                self._writers.recorded(client, ino)
+        held_before = self._tokens.drop_client(client)
+        self._tokens.restore(client, claims)
+        self._queries.drop_client(client)
+        self._locking.replace_client(client, locks)
+        self._dispatcher.peers[client] = job.peer
+        session.awaited = False
+        self._requests.reap(held_before)
+        self._end_grace_if_due()
+        return Done()
+
+    def _renew(self, job: Job, request: wire.Renew) -> wire.Renewed:
+        session = self.by_client[job.client]
+        session.expires_at = trio.current_time() + self._config.lease_s
+        session.counters = request.counters
+        if request.oldest_call > session.pruned_to_call + 64 and not self._store.database.is_full:
+            session.pruned_to_call = request.oldest_call
+            query = "DELETE FROM replies WHERE client = ? AND call < ?"
+            self._store.execute(query, (job.client, request.oldest_call))
+        return wire.Renewed(self._fleet.directory())
+
+    def _leave(self, job: Job, request: wire.Leave) -> Done:
+        session = self.by_client[job.client]
+        if request.clean:
+            with self._store.transaction():
+                self._writers.left(session.client)
+        session.peer = None  # the connection stays, for the reply
+        del self._dispatcher.peers[session.client]
+        for other in list(job.peer.waiting.values()) if job.peer else ():
+            if other is not job:
+                self._dispatcher.finish(other, None)
+        self._end(session)
+        log.info("client %d (%s) left", session.client, session.name)
+        return Done()
+
+    def _expel_the_lost(self) -> None:
+        now, config = trio.current_time(), self._config
+        self._asked_at = {key: self._asked_at.get(key, now) for key in self._tokens.unanswered}
+        patience_s = 2 * (config.io_timeout_s + config.lease_s)
+        for key, asked_at in self._asked_at.items():
+            session = self.by_client.get(self._tokens.unanswered[key][0])
+            if session and session.peer and now - asked_at > patience_s:
+                # Cut off, it resumes and is asked anew, or its lease runs out.
+                log.warning("client %d (%s) does not answer a revocation", session.client, session.name)
+                self._dispatcher.disconnect(session.peer)
+                return
+        for session in [session for session in self.by_client.values() if session.expires_at <= now]:
+            log.warning("client %d (%s) lost its lease", session.client, session.name)
+            self._store.must_sync = True  # or it could reclaim, after a restart, what others hold by then
+            self._end(session)
+
+    def _end(self, session: Session) -> None:
+        client = session.client
+        with self._store.transaction():
+            self._store.execute("DELETE FROM clients WHERE client = ?", (client,))
+            self._store.execute("DELETE FROM replies WHERE client = ?", (client,))
+        del self.by_client[client]
+        self._writers.lost(client)
+        held = self._tokens.drop_client(client)
+        self._queries.drop_client(client)
+        self._locking.replace_client(client, ())
+        if session.peer:
+            self._dispatcher.disconnect(session.peer)
+        self._requests.reap(held)
+        self._end_grace_if_due()
+
+    def _end_grace_if_due(self) -> None:
+        if self._dispatcher.in_grace and not any(session.awaited for session in self.by_client.values()):
+            self._dispatcher.end_grace()
+            self._requests.reap(ino for (ino,) in self._store.execute("SELECT ino FROM orphans"))

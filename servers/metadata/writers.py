@@ -1,0 +1,86 @@
+"""Remembers on disk who may be writing which file, and fences the files of a writer that is lost."""
+
+import errno
+import logging
+
+from pfsfuse.protocol.message import Done, Failure, Message
+from servers.metadata.content import Content
+from servers.metadata.dispatcher import Blocked, Dispatcher, Job
+from servers.metadata.store import Store
+from servers.metadata.tokens import TokenManager
+
+log = logging.getLogger(__name__)
+MOST_STALE_ROWS = 256
+
+
+class Writers:
+    def __init__(self, store: Store, tokens: TokenManager, content: Content, dispatcher: Dispatcher) -> None:
+        self._store, self._tokens, self._content, self._dispatcher = store, tokens, content, dispatcher
+        self._recorded: dict[int, set[int]] = {}
+        self._stale: set[tuple[int, int]] = set()
+        for client, ino in store.execute("SELECT client, ino FROM writers"):
+            self._recorded.setdefault(client, set()).add(ino)
+
+    def clients(self) -> list[int]:
+        return list(self._recorded)
+
+    def is_recorded(self, client: int, ino: int) -> bool:
+        return ino in self._recorded.get(client, ())
+
+    def record(self, client: int, ino: int) -> None:
+        """Inside a transaction; `recorded` follows once it has committed."""
+        self._store.execute("INSERT INTO writers VALUES (?, ?) ON CONFLICT DO NOTHING", (client, ino))
+
+    def recorded(self, client: int, ino: int) -> None:
+        self._recorded.setdefault(client, set()).add(ino)
+
+    def stopped(self, client: int, ino: int) -> None:
+        """Rows go in batches. One that lingers costs a needless fence at worst."""
+        if self.is_recorded(client, ino):
+            self._stale.add((client, ino))
+            if len(self._stale) >= MOST_STALE_ROWS:
+                self.tidy()
+
+    def tidy(self) -> None:
+        stale, self._stale = [row for row in self._stale if not self._is_writing(*row)], set()
+        if stale:
+            with self._store.transaction():
+                for row in stale:
+                    self._store.execute("DELETE FROM writers WHERE client = ? AND ino = ?", row)
+            for client, ino in stale:
+                self._recorded.get(client, set()).discard(ino)
+
+    def left(self, client: int) -> None:
+        """Inside a transaction: the client has committed everything."""
+        self._store.execute("DELETE FROM writers WHERE client = ?", (client,))
+        self._recorded.pop(client, None)
+
+    def lost(self, client: int) -> None:
+        """Call before the client's tokens are dropped."""
+        for ino in self._recorded.pop(client, ()):
+            if (client, ino) not in self._stale or self._is_writing(client, ino):
+                self._dispatcher.start(self._fence, (client, ino), first=True).on_done = _report
+            else:
+                self._dispatcher.start(self._strike, (client, ino), first=True)
+
+    def _is_writing(self, client: int, ino: int) -> bool:
+        holding = self._tokens.holdings(ino).get(client)
+        return bool(holding and holding.write)
+
+    def _fence(self, job: Job, row: tuple[int, int]) -> Message:
+        with self._store.transaction():
+            if self._store.find(row[1]):
+                if not self._tokens.admit(job, self._content.fence(row[1]).demands):
+                    raise Blocked
+                self._store.must_sync = True
+            self._store.execute("DELETE FROM writers WHERE client = ? AND ino = ?", row)
+        return Done()
+
+    def _strike(self, job: Job, row: tuple[int, int]) -> Message:
+        self._store.execute("DELETE FROM writers WHERE client = ? AND ino = ?", row)
+        return Done()
+
+
+def _report(reply: Message | None) -> None:
+    if isinstance(reply, Failure):
+        log.error("could not fence a lost writer's file: %s (%s)", reply.detail, errno.errorcode[reply.errno])
