@@ -151,6 +151,9 @@ class Pages:
     async def _sweep_once(self, node: Node, state: PageState, span: Range) -> bool:
         """Returns False if a request arrived that it may have run into."""
         ino, arrivals, todo = node.inode.ino, state.arrivals, RangeSet(state.cached.within(*span))
+        for io in state.ios:
+            if io.fills_pages:
+                todo.remove(*io.span)
         doubtful: list[Errand] = []
         for page in {page for io in state.ios for page in io.maybe_locked if page in todo}:
             todo.remove(page, page + 1)
@@ -206,9 +209,6 @@ def _note_cached(state: PageState, span: Range) -> None:
     if len(state.cached) > MOST_RANGES and not state.sweeps:
         ranges = list(state.cached)
         state.cached.add(ranges[0][0], ranges[-1][1])
-        for io in state.ios:
-            if io.fills_pages and io.span != span:
-                state.cached.remove(*io.span)
 
 
 def _invalidate(ino: int, pages: Range) -> None:

@@ -63,6 +63,8 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *unused)
         pfs_state.granted = reply[3] | (uint64_t)reply[8] << 32 | (offered & (pfs_state.wanted | INIT_EXT));
         reply[3] = (uint32_t)pfs_state.granted;
         reply[8] = pfs_state.granted >> 32;
+        /* No read may queue in the kernel behind others: an invalidation could be waiting for its pages. */
+        reply[4] = UINT32_MAX;
         init_unique = 0;
     }
     return writev(fd, parts, count);
@@ -89,5 +91,5 @@ int pfs_poll(int other, int microseconds) {
         if ((now.tv_sec - start.tv_sec) * 1000000 + (now.tv_nsec - start.tv_nsec) / 1000 >= microseconds) break;
         sched_yield();
     }
-    return !!watched[0].revents | !!watched[1].revents << 1;
+    return (watched[0].revents ? 1 : 0) | (watched[1].revents ? 2 : 0);
 }
