@@ -19,10 +19,24 @@ class User:
     def current(cls) -> "User":
         return cls(os.geteuid(), os.getegid(), frozenset(os.getgroups()))
 
+    def is_in(self, gid: int) -> bool:
+        return gid == self.gid or gid in self.groups
+
 
 def check_access(user: User, inode: Attributes, wanted: int) -> None:
     """`wanted` is a sum of os.R_OK, os.W_OK and, for a directory, os.X_OK."""
-    in_group = inode.gid == user.gid or inode.gid in user.groups
-    shift = 6 if inode.uid == user.uid else 3 if in_group else 0
+    shift = 6 if inode.uid == user.uid else 3 if user.is_in(inode.gid) else 0
     if user.uid != 0 and wanted & ~(stat.S_IMODE(inode.mode) >> shift):
         raise fail(errno.EACCES)
+
+
+def check_owner(user: User, inode: Attributes) -> None:
+    if user.uid not in (0, inode.uid):
+        raise fail(errno.EPERM)
+
+
+def check_removal(user: User, directory: Attributes, inode: Attributes) -> None:
+    """For taking a name away from `inode`. In a sticky directory only the owner of either may."""
+    check_access(user, directory, os.W_OK | os.X_OK)
+    if directory.mode & stat.S_ISVTX and user.uid != directory.uid:
+        check_owner(user, inode)

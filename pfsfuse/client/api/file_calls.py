@@ -1,0 +1,179 @@
+"""The API's calls on open files."""
+
+import contextlib
+import errno
+import itertools
+import os
+import stat
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import trio
+
+from pfsfuse.client.api.arguments import PathName, encode_path, unchanging, within
+from pfsfuse.client.api.attribute_calls import AttributeCalls
+from pfsfuse.client.api.results import ReadResult, Stat, WriteResult
+from pfsfuse.client.core import Core
+from pfsfuse.client.inode import Handle, Inode
+from pfsfuse.client.permissions import User
+from pfsfuse.client.signal import Signal
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import MOST_FILE_BYTES
+from pfsfuse.protocol.frames import Buffer
+from pfsfuse.protocol.metadata_messages import SetAttributes
+
+MOST_OFFSET = 2**63 - 1
+# Never reused, so a descriptor that is closed, another client's or from before a fork finds no file.
+_numbers = itertools.count(3)
+
+
+@dataclass(slots=True, eq=False)
+class Descriptor:
+    path: PathName
+    handle: Handle
+    position: int = 0
+    is_moving: bool = False  # a call that uses the position is in progress
+    calls: int = 0
+    call_ended: Signal = field(default_factory=Signal)
+
+
+class FileCalls(AttributeCalls):
+    def __init__(self, core: Core, user: User, umask: int) -> None:
+        super().__init__(core, user, umask)
+        self._descriptors: dict[int, Descriptor] = {}
+
+    async def open(self, path: PathName, mode: Literal["r", "r+"] = "r") -> int:
+        """Open a file that exists, to read ("r") or to read and write ("r+"). Returns a descriptor."""
+        if mode not in ("r", "r+"):
+            raise ValueError(f"the mode must be 'r' or 'r+', not {mode!r}")
+        async with self._call(path) as walk:
+            inode, writable = await walk.find(encode_path(path)), mode == "r+"
+            if inode.file:
+                await walk.check(inode, os.R_OK | (os.W_OK if writable else 0))
+            descriptor = Descriptor(path, self._core.open(inode, writable=writable))
+            self._descriptors[fd := next(_numbers)] = descriptor
+            return fd
+
+    async def read(self, fd: int, count: int = -1, offset: int | None = None) -> ReadResult:
+        """Read `count` bytes, or with -1 all the rest; fewer only at the end of the file.
+
+        Without an offset, reads at the descriptor's position and moves it.
+        """
+        async with self._using(fd, moves=offset is None) as file:
+            count = within("count", count, -1, MOST_OFFSET)
+            start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
+            data, hit = await self._core.reader.read(
+                file.handle, start, MOST_FILE_BYTES if count < 0 else count
+            )
+            if offset is None:
+                file.position += len(data)
+            return ReadResult(bytes(data), hit)
+
+    async def write(self, fd: int, data: Buffer, offset: int | None = None) -> WriteResult:
+        """Write all of `data`. Without an offset, writes at the descriptor's position and moves it."""
+        data = unchanging(data)
+        async with self._using(fd, moves=offset is None) as file:
+            start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
+            result = await self._write(file.handle, start, data)
+            if offset is None:
+                file.position += result.count
+            return result
+
+    async def append(self, fd: int, data: Buffer) -> WriteResult:
+        """Write at the end of the file, atomically among all clients. The position stays."""
+        data = unchanging(data)
+        async with self._using(fd) as file:
+            return await self._write(file.handle, None, data)
+
+    async def seek(self, fd: int, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move the descriptor's position, as `os.lseek` does, and return it."""
+        async with self._using(fd, moves=True) as file:
+            inode = file.handle.inode
+            if whence == os.SEEK_CUR:
+                offset += file.position
+            elif whence == os.SEEK_END:
+                offset += (await self._core.names.attributes(inode)).size
+            elif whence in (os.SEEK_DATA, os.SEEK_HOLE):
+                offset = await self._core.reader.seek(inode, offset, data=whence == os.SEEK_DATA)
+            elif whence != os.SEEK_SET:
+                raise fail(errno.EINVAL)
+            file.position = within("the position", offset, 0, MOST_OFFSET)
+            return file.position
+
+    async def truncate(self, file: int | PathName, size: int) -> None:
+        """Cut or extend a file, given by descriptor or by path."""
+        if isinstance(file, int):
+            async with self._using(file) as descriptor:
+                if not descriptor.handle.writable:
+                    raise fail(errno.EINVAL, "the file is open for reading only")
+                await self._truncate(descriptor.handle.inode, size)
+        else:
+            async with self._call(file) as walk:
+                inode = await walk.find(encode_path(file))
+                if inode.file:
+                    await walk.check(inode, os.W_OK)
+                await self._truncate(inode, size)
+
+    async def fsync(self, fd: int) -> None:
+        """Put the file's data, size and name on the servers' disks."""
+        async with self._using(fd) as file:
+            await self._core.fsync(file.handle)
+
+    async def fstat(self, fd: int) -> Stat:
+        """Describe an open file, under the name that it was opened by."""
+        async with self._using(fd) as file:
+            return await self._stat(os.fsencode(file.path), file.handle.inode)
+
+    async def close(self, fd: int) -> None:
+        """Send the writes to the servers, and raise if any was lost. The descriptor goes even then."""
+        async with self._call(self._descriptor(fd).path):
+            file = self._descriptor(fd)
+            del self._descriptors[fd]
+            try:
+                with trio.CancelScope(shield=True):
+                    while file.calls:
+                        await file.call_ended.wait()
+                await self._core.flush(file.handle)
+            finally:
+                self._core.close(file.handle)
+            with contextlib.suppress(OSError):  # only a time is lost
+                await self._core.report_closes()
+
+    @contextlib.asynccontextmanager
+    async def _using(self, fd: int, *, moves: bool = False) -> AsyncIterator[Descriptor]:
+        """Keeps the file open for the length of a call. Calls that move the position take turns."""
+        async with self._call(self._descriptor(fd).path):
+            while (file := self._descriptor(fd)).is_moving and moves:
+                await file.call_ended.wait()
+            file.calls += 1
+            file.is_moving |= moves
+            try:
+                yield file
+            finally:
+                file.calls -= 1
+                file.is_moving &= not moves
+                file.call_ended.fire()
+
+    def _descriptor(self, fd: int) -> Descriptor:
+        try:
+            return self._descriptors[fd]
+        except KeyError:
+            raise fail(errno.EBADF, f"descriptor {fd!r} is not open in this client and process") from None
+
+    async def _write(self, handle: Handle, offset: int | None, data: Buffer) -> WriteResult:
+        if not handle.writable:
+            raise fail(errno.EBADF, "the file is open for reading only")
+        placed = await self._core.writer.write(handle, offset, data)
+        if data:
+            await self._drop_privileges(handle.inode)
+        return WriteResult(len(data), placed.cache_hit, placed.offset)
+
+    async def _truncate(self, inode: Inode, size: int) -> None:
+        await self._core.writer.truncate(inode, within("size", size, 0, MOST_OFFSET))
+        await self._drop_privileges(inode)
+
+    async def _drop_privileges(self, inode: Inode) -> None:
+        mode = inode.attributes.mode
+        if self._user.uid and (mode & stat.S_ISUID or (mode & stat.S_ISGID and mode & stat.S_IXGRP)):
+            await self._core.set_attributes(inode, SetAttributes(inode.ino, drop_privileges=True))

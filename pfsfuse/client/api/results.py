@@ -1,0 +1,105 @@
+"""What the API's calls return."""
+
+import os
+import stat
+from dataclasses import dataclass
+
+from pfsfuse.protocol.attributes import Attributes
+
+NS_PER_S = 10**9
+
+
+@dataclass(frozen=True, slots=True)
+class ReadResult:
+    data: bytes
+    cache_hit: bool
+
+
+@dataclass(frozen=True, slots=True)
+class WriteResult:
+    count: int
+    cache_hit: bool
+    offset: int  # where the bytes went
+
+
+@dataclass(frozen=True, slots=True)
+class Recipe:
+    """Stripe *s* of a file lies on the servers of `columns[s % stripe_width]`."""
+
+    stripe_width: int
+    replicas: int
+    block_size: int
+    stripe_size: int
+    servers: tuple[str, ...]
+    columns: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Stat:
+    name: str
+    ino: int
+    mode: int
+    uid: int
+    gid: int
+    nlink: int
+    size: int
+    created_ns: int
+    modified_ns: int
+    changed_ns: int
+    accessed_ns: int
+    closed_ns: int  # 0 until the first close
+    recipe: Recipe | None  # of a regular file
+
+    @property
+    def created(self) -> float:
+        return self.created_ns / NS_PER_S
+
+    @property
+    def modified(self) -> float:
+        return self.modified_ns / NS_PER_S
+
+    @property
+    def changed(self) -> float:
+        return self.changed_ns / NS_PER_S
+
+    @property
+    def accessed(self) -> float:
+        return self.accessed_ns / NS_PER_S
+
+    @property
+    def closed(self) -> float:
+        return self.closed_ns / NS_PER_S
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_symlink(self) -> bool:
+        return stat.S_ISLNK(self.mode)
+
+
+def stat_of(name: bytes, inode: Attributes) -> Stat:
+    recipe = None
+    if known := inode.recipe:
+        sizes = known.block_size, known.stripe_size
+        recipe = Recipe(known.stripe_width, known.replicas, *sizes, tuple(known.servers), known.columns)
+    return Stat(
+        name=os.fsdecode(name),
+        ino=inode.ino,
+        mode=inode.mode,
+        uid=inode.uid,
+        gid=inode.gid,
+        nlink=inode.nlink,
+        size=inode.size,
+        created_ns=inode.created,
+        modified_ns=inode.modified,
+        changed_ns=inode.changed,
+        accessed_ns=inode.accessed,
+        closed_ns=inode.closed,
+        recipe=recipe,
+    )
