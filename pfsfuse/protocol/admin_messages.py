@@ -1,8 +1,11 @@
 """What an operator's commands ask the metadata server. These need no session."""
 
+from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.data_messages import Health
 from pfsfuse.protocol.message import Count, Label, Message, Record, Request, Span, Word
-from pfsfuse.protocol.metadata_messages import Lock
+from pfsfuse.protocol.metadata_messages import Lock, Name
+
+MOST_LISTED = 25_000  # ranges, locks and waiters in one answer, which must fit a frame
 
 
 class ServerStatus(Record):
@@ -18,11 +21,13 @@ class ClientStatus(Record):
     name: Label
     connected: bool
     inodes: Count
-    counters: dict[str, int]
+    heard_at_s: float  # the server's uptime when these counters came
+    counters: dict[str, int]  # without those that are zero
 
 
 class Status(Message):
     server: Label
+    uptime_s: float
     in_grace: bool
     inodes: Count
     under_replicated_files: Count
@@ -36,6 +41,17 @@ class GetStatus(Request[Status]):
     pass
 
 
+class Peeked(Message):
+    attributes: Attributes
+
+
+class Peek(Request[Peeked]):
+    """The committed attributes of `name` in `ino`, or of `ino` itself. No client is asked or disturbed."""
+
+    ino: Count
+    name: Name = b""
+
+
 class Holder(Record):
     client: Count
     name: Label
@@ -47,13 +63,20 @@ class Holder(Record):
 class Waiter(Record):
     client: Count
     name: Label
-    request: str
+    wants: str
+
+
+class HeldLock(Record):
+    client: Count
+    name: Label
+    lock: Lock
 
 
 class Holders(Message):
     holders: list[Holder]
-    locks: list[tuple[Count, Lock]]  # (client, lock)
+    locks: list[HeldLock]
     waiters: list[Waiter]
+    complete: bool  # if not, a list was cut at `MOST_LISTED`
 
 
 class GetHolders(Request[Holders]):

@@ -1,10 +1,7 @@
 """`python -m servers.fileserver CONFIG NAME [--format] [--replace]`"""
 
 import argparse
-import contextlib
-import gc
 import logging
-import resource
 import signal
 import sqlite3
 import sys
@@ -14,9 +11,11 @@ import trio
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.errors import UserError
 from pfsfuse.logs import setup_logging
-from pfsfuse.protocol.allocator import reuse_large_buffers
+from pfsfuse.monitoring.metrics import Endpoint, Reading, file_server_metrics
+from pfsfuse.monitoring.problems import file_server_problems
 from pfsfuse.protocol.listener import Listener
 from pfsfuse.readiness import announce_ready
+from pfsfuse.tuning import tune_process
 from servers.directory import BlockSizeChanged, claim_directory
 from servers.fileserver import recovery
 from servers.fileserver.handlers import Handlers
@@ -26,7 +25,6 @@ from servers.fileserver.settler import Settler
 from servers.fileserver.store import Store
 
 log = logging.getLogger(__name__)
-MOST_OPEN_FILES = 65_536
 
 
 def main() -> None:
@@ -37,8 +35,7 @@ def main() -> None:
     parser.add_argument("--replace", action="store_true", help="start empty, in place of a disk that is gone")
     options = parser.parse_args()
     setup_logging(options.name)
-    reuse_large_buffers()
-    _raise_open_file_limit()
+    tune_process()
     try:
         config = load_config(options.config)
         _run(config, _server_named(config, options.name), options.format or options.replace, options.replace)
@@ -54,23 +51,17 @@ def _server_named(config: Config, name: str) -> ServerConfig:
     raise UserError(f"no file server is named {name!r}; there are {names}")
 
 
-def _raise_open_file_limit() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MOST_OPEN_FILES)), hard))
-
-
 def _run(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
     try:
         _prepare_directory(config, server, may_format, replace)
         listener = Listener(config, server, VOCABULARY)
+        endpoint = Endpoint(server.metrics)
         store = recovery.open_store(
             server.directory, config.block_bytes, server.capacity_bytes, recovery.boot_id()
         )
     except (OSError, sqlite3.Error) as error:
         raise UserError(f"cannot use {server.directory}: {error}") from None
-    gc.freeze()
-    trio.run(_serve, config, server, listener, store)
+    trio.run(_serve, config, server, listener, endpoint, store)
     try:
         recovery.close_store(store)
     except OSError as error:
@@ -96,17 +87,25 @@ def _prepare_directory(config: Config, server: ServerConfig, may_format: bool, r
         recovery.format_store(directory, rebuilding=replace or not fresh)
 
 
-async def _serve(config: Config, server: ServerConfig, listener: Listener, store: Store) -> None:
+async def _serve(
+    config: Config, server: ServerConfig, listener: Listener, endpoint: Endpoint, store: Store
+) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
         async with trio.open_nursery() as nursery:
             settler = Settler(store)
             handlers = Handlers(store, settler, Puller(config, store, settler, nursery))
             nursery.start_soon(settler.run)
             nursery.start_soon(listener.serve, lambda peer: Session(handlers, settler, peer).run())
+            nursery.start_soon(endpoint.serve, lambda: _reading(server.name, handlers))
             log.info("serving %s on %s", server.directory, server.address)
             announce_ready()
             await anext(signals)
             nursery.cancel_scope.cancel()
+
+
+def _reading(name: str, handlers: Handlers) -> Reading:
+    health = handlers.health()
+    return Reading(list(file_server_metrics("fileserver", name, health)), file_server_problems(name, health))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""What a cluster is doing, for people and for monitoring systems."""
