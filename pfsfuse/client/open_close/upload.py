@@ -1,0 +1,49 @@
+"""Publishing: a private copy goes to a staging file, whose content is then swapped in."""
+
+import stat
+
+from pfsfuse.client.core import Core
+from pfsfuse.client.inode import Handle, Inode
+from pfsfuse.client.open_close import disk
+from pfsfuse.client.open_close.copy import Copy
+from pfsfuse.client.tokens import file_of
+from pfsfuse.protocol import metadata_messages as wire
+from pfsfuse.protocol.attributes import ROOT, Attributes
+
+
+async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attributes | None:
+    """Returns the file as this made it, or None if a broken connection hid that."""
+    old, recipe = inode.attributes, file_of(inode).recipe
+    request = wire.Create(ROOT, b"", stat.S_IFREG | 0o600, old.uid, old.gid, write=True)
+    request.stripe_width, request.replicas = recipe.stripe_width, recipe.replicas
+    staged, _ = await core.names.create(request)
+    handle = core.open(staged, writable=True)
+    core.table.release(staged)
+    try:
+        # The swap deletes the old content, so a power cut must not find the new one only in memory.
+        await _stage(core, handle, copy, sync=durable or bool(old.size and copy.size))
+        outcome, inodes = await core.names.exchange(wire.Publish(inode.ino, staged.ino))
+    except BaseException:
+        core.table.lose_file(file_of(staged))  # or the flusher would go on with it
+        raise
+    finally:
+        core.close(handle)
+    for described in inodes:
+        core.table.release(described)
+    if durable:
+        await core.session.ask(wire.Persist())
+    if outcome.replayed:
+        return None
+    return next(entry.attributes for entry in outcome.entries if entry.attributes.ino == inode.ino)
+
+
+async def _stage(core: Core, handle: Handle, copy: Copy, *, sync: bool) -> None:
+    for start, end in disk.pieces(copy.descriptor, 0, copy.size):
+        await core.writer.write(handle, start, await copy.read(start, end - start))
+    if file_of(handle.inode).size < copy.size:
+        await core.writer.extend(handle.inode, copy.size)
+    if sync:
+        await core.fsync(handle)
+    else:
+        await core.committer.commit(file_of(handle.inode))
+        handle.raise_new_error()
