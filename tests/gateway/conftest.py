@@ -8,6 +8,7 @@ import pytest
 from servers.ds3image import BlockDevice, FileSystem, find_problems, make_image
 from tests.gateway.harness import gateway_process, gateway_thread
 from tests.gateway.memory_backend import MemoryBackend
+from tests.harness import Cluster
 
 
 @contextmanager
@@ -20,7 +21,13 @@ def over_image(directory):
         assert list(find_problems(FileSystem(device))) == []
 
 
-GATEWAYS = {"image": over_image, "memory": lambda _: gateway_thread(MemoryBackend())}
+@contextmanager
+def over_cluster(directory):
+    with Cluster(directory) as cluster, gateway_process(cluster.config_path) as root:
+        yield root
+
+
+GATEWAYS = {"cluster": over_cluster, "image": over_image, "memory": lambda _: gateway_thread(MemoryBackend())}
 
 
 @pytest.fixture(scope="module", params=GATEWAYS)
