@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Awaitable, Callable
 from multiprocessing.util import Finalize
-from typing import Concatenate, ParamSpec, Self, TypeVar
+from typing import AnyStr, Concatenate, ParamSpec, Self, TypeVar
 
 from pfsfuse.client.api.asynchronous import AsyncClient
 from pfsfuse.client.api.calls import disconnected
@@ -65,12 +65,10 @@ class Client:
     delete = _blocking(AsyncClient.delete)
     mkdir = _blocking(AsyncClient.mkdir)
     rmdir = _blocking(AsyncClient.rmdir)
-    listdir = _blocking(AsyncClient.listdir)
     scandir = _blocking(AsyncClient.scandir)
     rename = _blocking(AsyncClient.rename)
     link = _blocking(AsyncClient.link)
     symlink = _blocking(AsyncClient.symlink)
-    readlink = _blocking(AsyncClient.readlink)
     stat = _blocking(AsyncClient.stat)
     lstat = _blocking(AsyncClient.lstat)
     chmod = _blocking(AsyncClient.chmod)
@@ -81,6 +79,15 @@ class Client:
     listxattr = _blocking(AsyncClient.listxattr)
     removexattr = _blocking(AsyncClient.removexattr)
     counters = _blocking(AsyncClient.counters)
+
+    # Written out, since `_blocking` cannot carry a type variable.
+    def listdir(self, path: AnyStr | os.PathLike[AnyStr]) -> list[AnyStr]:
+        """The names in a directory, in byte order."""
+        return self._own_thread().call(lambda client: client.listdir(path))
+
+    def readlink(self, path: AnyStr | os.PathLike[AnyStr]) -> AnyStr:
+        """The target of a symbolic link."""
+        return self._own_thread().call(lambda client: client.readlink(path))
 
     def _own_thread(self) -> ClientThread:
         if not self._is_connected:
