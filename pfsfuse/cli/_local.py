@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pfsfuse.cli import _process
 from pfsfuse.cli._process import Daemon, Kind
-from pfsfuse.config import Address, Config
+from pfsfuse.config import Address, Config, load_config
 from pfsfuse.config.values import LOOPBACK
 from pfsfuse.errors import UserError
 
@@ -39,9 +39,26 @@ def locked(directory: Path) -> Iterator[None]:
         yield
 
 
-def free_addresses(count: int) -> list[Address]:
+@contextlib.contextmanager
+def editing(path: Path) -> Iterator[tuple[Config, bool]]:
+    """The configuration, and whether `pfs up` runs its cluster. If so, this holds the lock."""
+    directory = path.absolute().parent.resolve()
+    if path.name == CONFIG_NAME and (directory / "run" / "lock").exists():
+        with locked(directory):
+            yield load_config(directory / CONFIG_NAME), True
+    else:
+        yield load_config(path), False
+
+
+def free_addresses(count: int, beside: Config | None = None) -> list[Address]:
+    """`beside` names servers whose ports are taken even while they are down."""
+    taken = (
+        {server.address.port for server in beside.metadata_servers + beside.file_servers} if beside else ()
+    )
     addresses = []
     for port in random.sample(_PORTS, len(_PORTS)):
+        if port in taken:
+            continue
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind((LOOPBACK, port))
             addresses.append(Address(LOOPBACK, port))
@@ -83,6 +100,21 @@ def stop_all(directory: Path) -> int:
     for stale in (directory / "run").glob("*.pid"):
         stale.unlink()
     return len(daemons)
+
+
+def start_new(config: Config, name: str) -> None:
+    """Start a file server that holds nothing, though an earlier one may have had its name."""
+    Daemon("fileserver", config.path, name).file("formatted").unlink(missing_ok=True)
+    start_missing(config, only=[name])
+
+
+def retire(config: Config, name: str) -> None:
+    """Stop one file server."""
+    _process.stop([Daemon("fileserver", config.path, name)])
+
+
+def holds_store(directory: Path) -> bool:
+    return directory.is_dir() and any(entry.name != "lost+found" for entry in directory.iterdir())
 
 
 def _flags(daemon: Daemon, replace: Collection[str]) -> list[str]:

@@ -28,6 +28,12 @@ DEFAULT_SERVERS = 3
     metavar="N",
     help=f"File servers in a new cluster.  [default: {DEFAULT_SERVERS}]",
 )
+@click.option(
+    "--metadata-servers",
+    type=click.IntRange(1, 16),
+    metavar="N",
+    help="Metadata servers in a new cluster; several need PostgreSQL.  [default: 1]",
+)
 @settings_option
 @click.option(
     "--replace", multiple=True, metavar="NAME", help="Start a file server whose disk is gone, empty."
@@ -36,7 +42,12 @@ DEFAULT_SERVERS = 3
     "--only", multiple=True, metavar="NAME", help="Start this server, and leave the others as they are."
 )
 def up(
-    directory: Path, servers: int | None, settings: Sequence[str], replace: Sequence[str], only: Sequence[str]
+    directory: Path,
+    servers: int | None,
+    metadata_servers: int | None,
+    settings: Sequence[str],
+    replace: Sequence[str],
+    only: Sequence[str],
 ) -> None:
     """Start a cluster in DIR, in the background.
 
@@ -47,15 +58,23 @@ def up(
         raise UserError("--set may restart every server, so it does not go with --only")
     path = directory / _local.CONFIG_NAME
     # Checked before the lock makes the directory, so that a mistake leaves nothing behind.
-    first = None if path.exists() else _first_text(path, servers or DEFAULT_SERVERS, settings)
+    first = (
+        None
+        if path.exists()
+        else _first_text(path, metadata_servers or 1, servers or DEFAULT_SERVERS, settings)
+    )
     with _local.locked(directory):
         if first is not None and not path.exists():
             save_config(path, first)
         config = load_config(path)
-        if servers not in (None, len(config.file_servers)):
-            raise UserError(
-                f"{path} lists {len(config.file_servers)} file servers; --servers only sizes a new cluster"
-            )
+        for option, count, kind, listed in (
+            ("--servers", servers, "file", config.file_servers),
+            ("--metadata-servers", metadata_servers, "metadata", config.metadata_servers),
+        ):
+            if count not in (None, len(listed)):
+                raise UserError(
+                    f"{path} lists {len(listed)} {kind} servers; {option} only sizes a new cluster"
+                )
         for name in replace:
             server_named(name, config.file_servers, "file server")
         for name in only:
@@ -68,15 +87,16 @@ def up(
     click.echo(f"Configuration: {path}")
 
 
-def _first_text(path: Path, count: int, settings: Sequence[str]) -> str:
+def _first_text(path: Path, metadata_count: int, count: int, settings: Sequence[str]) -> str:
     if any(path.parent.glob("run/*.formatted")):
         raise UserError(f"{path} is missing, but a cluster has run here: restore it, or use a new directory")
-    names = ["metadata", *(f"fileserver-{number}" for number in range(count))]
+    names = ["metadata", *(f"metadata-{number}" for number in range(1, metadata_count))]
+    names += [f"fileserver-{number}" for number in range(count)]
     addresses = _local.free_addresses(len(names))
     servers = [
         ServerConfig(name, address, Path(name)) for name, address in zip(names, addresses, strict=True)
     ]
-    text = with_settings(new_config(servers[:1], servers[1:]), settings)
+    text = with_settings(new_config(servers[:metadata_count], servers[metadata_count:]), settings)
     parse_config(text, path)
     return text
 

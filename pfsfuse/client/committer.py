@@ -3,8 +3,6 @@
 import errno
 import logging
 
-import trio
-
 from pfsfuse.client.cache import BlockCache
 from pfsfuse.client.fetcher import Fetcher
 from pfsfuse.client.file_servers import FileServers
@@ -21,7 +19,9 @@ from pfsfuse.protocol.metadata_messages import Commit, GetAttributes, Persist
 from pfsfuse.protocol.ranges import EVERYTHING, RangeSet, units_of
 
 log = logging.getLogger(__name__)
+MOST_SYNC_ROUNDS = 4
 Unsynced = dict[tuple[int, frozenset[str]], RangeSet]
+Receipts = dict[str, dict[int, int]]
 
 
 class Committer:
@@ -134,32 +134,24 @@ class Committer:
             else:
                 raise
 
-    async def _sync_replicas(
-        self, file: File, unsynced: Unsynced, receipts: dict[str, dict[int, int]]
-    ) -> RangeSet:
+    async def _sync_replicas(self, file: File, unsynced: Unsynced, receipts: Receipts) -> RangeSet:
         """Returns the blocks that some replica may lack on its disk."""
-        recipe, behind = file.recipe, RangeSet()
-        columns = [column for column in range(recipe.stripe_width) if recipe.share_size(column, file.size)]
-        needs = [(frozenset(recipe.columns[column])) for column in columns] + [key[1] for key in unsynced]
-        error = None
-        with trio.move_on_after(self._session.timeout_s + 1):
-            while True:
-                synced, error = await self._sync_servers(file, columns, receipts, needs)
-                short = [key for key in unsynced if len(key[1] & synced) < recipe.write_quorum]
-                for key, blocks in unsynced.items():
-                    if recipe.replicas > 1 and not key[1] <= synced:
-                        behind = RangeSet([*behind, *blocks])
-                if all(len(servers & synced) >= recipe.write_quorum for servers in needs):
+        behind, error = RangeSet(), None
+        for _ in range(MOST_SYNC_ROUNDS):
+            recipe = file.recipe
+            try:
+                if await self._sync_round(file, unsynced, receipts, behind):
                     return behind
-                if recipe.replicas == 1 or not all(key[1] & synced for key in short) or not short:
+            except OSError as failure:
+                error = failure
+                if not file.inode.is_current:
+                    await self._names.perform(GetAttributes(file.inode.ino))
+                    await self._servers.learn(file.recipe)
+                now = file.recipe
+                if now.object != recipe.object:
+                    return RangeSet()  # the file was emptied meanwhile
+                if (now.columns, now.generation) == (recipe.columns, recipe.generation):
                     break
-                # Too few of those that have the blocks are left, so they are copied to the others.
-                for key in short:
-                    await self._spread(file, key[0], unsynced.pop(key))
-                needs = [frozenset(recipe.columns[column]) for column in columns] + [
-                    key[1] for key in unsynced
-                ]
-                receipts = {name: runs for name, runs in receipts.items() if name in synced}
         error = error or fail(errno.EIO, "too few replicas answer")
         log.warning("could not sync %s: %s", file.inode.describe(), error.strerror)
         file.inode.note_error(error)
@@ -167,8 +159,36 @@ class Committer:
         receipts.clear()
         raise error
 
+    async def _sync_round(self, file: File, unsynced: Unsynced, receipts: Receipts, behind: RangeSet) -> bool:
+        """Returns False if too few of the servers that had some blocks are left, after copying those."""
+        recipe = file.recipe
+        columns = [column for column in range(recipe.stripe_width) if recipe.share_size(column, file.size)]
+        for column, servers in list(unsynced):
+            # The blocks were cut off; or a server was drained, which put them on a write quorum's disks.
+            if column not in columns or not servers.issubset(recipe.columns[column]):
+                del unsynced[column, servers]
+        needs = [frozenset(recipe.columns[column]) for column in columns] + [key[1] for key in unsynced]
+        synced, error = await self._sync_servers(file, columns, receipts, needs)
+        for key, blocks in unsynced.items():
+            if not key[1] <= synced:
+                for span in blocks:
+                    behind.add(*span)
+        if all(len(servers & synced) >= recipe.write_quorum for servers in needs):
+            return True
+        short = [key for key in unsynced if len(key[1] & synced) < recipe.write_quorum]
+        if not (short and all(key[1] & synced for key in short)):
+            raise error or fail(errno.EIO, "too few replicas answer")
+        copies: Unsynced = {}
+        for key in short:
+            await self._spread(file, key[0], unsynced[key], copies)
+        unsynced.clear()  # the others are on enough disks now
+        unsynced.update(copies)
+        for name in receipts.keys() - synced:
+            del receipts[name]
+        return False
+
     async def _sync_servers(
-        self, file: File, columns: list[int], receipts: dict[str, dict[int, int]], needs: list[frozenset[str]]
+        self, file: File, columns: list[int], receipts: Receipts, needs: list[frozenset[str]]
     ) -> tuple[set[str], OSError | None]:
         """Waits for every server that is up, and for one that is away only while no quorum is without it."""
         recipe, link = file.recipe, self._servers.link
@@ -195,9 +215,10 @@ class Committer:
             for name, call in calls.items():
                 link(name).abandon(call)
 
-    async def _spread(self, file: File, column: int, blocks: RangeSet) -> None:
+    async def _spread(self, file: File, column: int, blocks: RangeSet, copies: Unsynced) -> None:
         recipe = file.recipe
         for span in blocks:
             for run in recipe.runs(*span, TRANSFER_BYTES // recipe.block_size):
                 if run.column == column and run.first * recipe.block_size < file.size:
-                    await self._fetcher.fetch(file, run, spread=True)
+                    holders = await self._fetcher.spread(file, run)
+                    copies.setdefault((column, holders), RangeSet()).add(run.first, run.end)

@@ -35,17 +35,21 @@ class _Reading:
     run: Run
     share: Share
     servers: list[str]
+    spreads: bool  # the blocks must be on a write quorum at the end, so that no later read finds older ones
+    needs_all: bool  # if not, a block that no replica has is taken for a hole
     calls: dict[str, Call[Blocks]] = field(default_factory=dict)
     versions: dict[str, dict[int, Version]] = field(default_factory=dict)  # of each server that answered
     counted: int = 0  # towards the quorum
     newest: dict[int, Version] = field(default_factory=dict)
     good: dict[int, tuple[BlockInfo, memoryview]] = field(default_factory=dict)
     read_from: set[str] = field(default_factory=set)
+    damaged_on: set[str] = field(default_factory=set)
     error: OSError | None = None
 
     def lacking(self) -> list[int]:
         good = self.good
-        return [n for n, version in self.newest.items() if n not in good or good[n][0].version < version]
+        lacking = [n for n, version in self.newest.items() if n not in good or good[n][0].version < version]
+        return lacking if self.needs_all else [n for n in lacking if self.newest[n] != NEVER]
 
 
 class Fetcher:
@@ -53,46 +57,57 @@ class Fetcher:
         self._servers, self._counters = servers, counters
         self._turn = random.randrange(1 << 16)
 
-    async def fetch(self, file: File, run: Run, *, spread: bool = False) -> Buffer:
-        """The run's bytes, of which trailing zeros may be left out. Every block of it must hold data.
+    async def fetch(self, file: File, run: Run) -> Buffer:
+        """The run's bytes, of which trailing zeros may be left out. Every block of it must hold data."""
+        recipe = file.recipe
+        is_suspect = recipe.suspect or (file.writes is not None and file.writes.failed)
+        reading = self._begin(file, run, spreads=is_suspect and recipe.replicas > 1, needs_all=True)
+        whole = await self._gather(reading)
+        if recipe.replicas > 1:
+            await self._repair(reading)
+        return whole if whole is not None else _join(reading, recipe.block_size)
 
-        With `spread`, or while the recipe is suspect, the blocks are on a write quorum on return, so
-        that no later read finds older ones.
-        """
+    async def spread(self, file: File, run: Run) -> frozenset[str]:
+        """Put those blocks of the run that exist on a write quorum. Returns the servers that have them."""
+        reading = self._begin(file, run, spreads=True, needs_all=False)
+        await self._gather(reading)
+        return frozenset(await self._repair(reading))
+
+    def _begin(self, file: File, run: Run, *, spreads: bool, needs_all: bool) -> _Reading:
+        """Reads take turns at which replica sends the bytes."""
         recipe = file.recipe
         servers = list(recipe.columns[run.column])
-        if recipe.replicas > 1:
+        if len(servers) > 1:
             self._turn += 1
             first = self._turn % len(servers)
             servers = servers[first:] + servers[:first]
-        reading = _Reading(file, run, recipe.share(run.column), servers)
+        reading = _Reading(file, run, recipe.share(run.column), servers, spreads, needs_all)
         reading.newest = dict.fromkeys(
             range(run.first_in_object, run.first_in_object + run.end - run.first), NEVER
         )
-        try:
-            whole = await self._gather(reading)
-        finally:
-            for name, call in reading.calls.items():
-                self._servers.links[name].abandon(call)
-        if recipe.replicas > 1:
-            await self._repair(reading, wait=spread or recipe.suspect)
-        return whole if whole is not None else _join(reading, recipe.block_size)
+        return reading
 
     async def _gather(self, reading: _Reading) -> memoryview | None:
         """Returns one reply's bulk if that is the whole answer."""
         recipe, whole = reading.file.recipe, None
-        while True:
-            for name in [name for name, call in reading.calls.items() if call.done]:
-                bulk = self._take(reading, name, reading.calls.pop(name))
-                whole = bulk if len(reading.read_from) == 1 and bulk is not None else whole
-            lacking = reading.lacking()
-            has_quorum = reading.counted >= recipe.read_quorum or len(reading.versions) == recipe.replicas
-            if has_quorum and not lacking:
-                return whole if len(reading.read_from) == 1 else None
-            self._ask_more(reading, lacking, 0 if has_quorum else recipe.read_quorum - reading.counted)
-            if not reading.calls:
-                raise self._failure(reading, lacking, has_quorum)
-            await self._servers.progress.wait()
+        try:
+            while True:
+                for name in [name for name, call in reading.calls.items() if call.done]:
+                    bulk = self._take(reading, name, reading.calls.pop(name))
+                    whole = bulk if len(reading.read_from) == 1 and bulk is not None else whole
+                lacking, answers = reading.lacking(), len(reading.versions)
+                needed = 0 if answers == recipe.replicas else recipe.read_quorum - reading.counted
+                if reading.spreads:
+                    needed = max(needed, recipe.write_quorum - answers)
+                if needed <= 0 and not lacking:
+                    return whole if len(reading.read_from) == 1 else None
+                self._ask_more(reading, lacking, needed)
+                if not reading.calls:
+                    raise self._failure(reading, lacking, needed <= 0)
+                await self._servers.progress.wait()
+        finally:
+            for name, call in reading.calls.items():
+                self._servers.links[name].abandon(call)
 
     def _ask_more(self, reading: _Reading, lacking: list[int], answers_needed: int) -> None:
         """Bytes come from one server and versions from the others. One that is away is asked last."""
@@ -145,6 +160,7 @@ class Fetcher:
             data, offset = bulk[offset : offset + info.length], offset + info.length
             if checksum(data) != info.checksum:
                 versions[info.block] = NEVER
+                reading.damaged_on.add(name)
                 number = reading.file.recipe.file_block(reading.run.column, info.block)
                 log.error("block %d of %s is damaged on %s", number, reading.file.inode.describe(), name)
             elif info.version == newest[info.block]:
@@ -161,31 +177,36 @@ class Fetcher:
             log.error("%s: it is missing on %s", detail, ", ".join(reading.versions))
         return fail(errno.EIO, detail)
 
-    async def _repair(self, reading: _Reading, *, wait: bool) -> None:
+    async def _repair(self, reading: _Reading) -> list[str]:
+        """Returns the servers that are known to have the newest blocks."""
         recipe, link = reading.file.recipe, self._servers.link
-        current, calls = 0, []
-        for name in recipe.columns[reading.run.column]:
-            versions = reading.versions.get(name)
-            if versions == reading.newest:
-                current += 1
-            elif wait or (versions is not None and len(link(name).pending) < MOST_CALLS_FOR_REPAIR):
-                calls.append((name, versions or {}))
-        if wait and current >= recipe.write_quorum:
-            calls = [(name, versions) for name, versions in calls if name in reading.versions]
-        writes = [(name, self._rewrite(reading, name, versions)) for name, versions in calls]
-        if not wait:
-            return
+        newest = reading.newest
+        if not reading.needs_all:
+            newest = {block: version for block, version in newest.items() if version != NEVER}
+        current = [name for name, versions in reading.versions.items() if versions == newest]
+        if not reading.spreads or len(current) >= recipe.write_quorum:
+            for name in reading.versions.keys() - current:
+                # Nobody else knows of damage, whereas a missed write is noted for the metadata server.
+                if name in reading.damaged_on or len(link(name).pending) < MOST_CALLS_FOR_REPAIR:
+                    self._rewrite(reading, name)
+            return current
+        others = (name for name in recipe.columns[reading.run.column] if name not in current)
+        writes = {name: self._rewrite(reading, name) for name in others}
         try:
-            while current + sum(call.done and not call.error for _, call in writes) < recipe.write_quorum:
-                if all(call.done for _, call in writes):
+            while True:
+                holders = current + [name for name, call in writes.items() if call.done and not call.error]
+                if len(holders) >= recipe.write_quorum:
+                    return holders
+                if all(call.done for call in writes.values()):
                     raise fail(errno.EIO, "too few replicas answer")
                 await self._servers.progress.wait()
         finally:
-            for name, call in writes:
+            for name, call in writes.items():
                 if link(name).trouble:
                     link(name).abandon(call)
 
-    def _rewrite(self, reading: _Reading, name: str, versions: dict[int, Version]) -> Call[Written]:
+    def _rewrite(self, reading: _Reading, name: str) -> Call[Written]:
+        versions = reading.versions.get(name, {})
         behind = [
             good for block, good in sorted(reading.good.items()) if versions.get(block) != good[0].version
         ]

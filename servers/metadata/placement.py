@@ -1,7 +1,8 @@
-"""Chooses the servers for a new file."""
+"""Chooses the servers for a new file, and for the shares of a server that leaves."""
 
 import errno
 import itertools
+from collections import Counter
 from collections.abc import Callable
 
 from pfsfuse.config import Config
@@ -41,6 +42,20 @@ class Placement:
         majority = replicas // 2 + 1
         quorums = (config.write_quorum, config.read_quorum) if replicas == config.replicas else [majority] * 2
         return Recipe(self._store.new_id(width), config.block_bytes, config.stripe_bytes, columns, *quorums)
+
+    def successors(self, recipe: Recipe, leaving: str) -> dict[int, str]:
+        """For each column on the server, one that is up and lacks it, and has few of the file's others."""
+        servers = [name for name in self._rotation(1) if self._candidates()[name]]
+        shares = Counter(name for column in recipe.columns for name in column)
+        chosen = {}
+        for number, column in enumerate(recipe.columns):
+            if leaving in column:
+                others = [name for name in servers if name not in column]
+                if not others:
+                    raise fail(errno.ENOSPC, f"no other server is up to take one of {len(column)} replicas")
+                chosen[number] = min(others, key=shares.__getitem__)
+                shares[chosen[number]] += 1
+        return chosen
 
     def _rotation(self, replicas: int) -> list[str]:
         """Each file starts one server further on, so that small files spread over all of them."""
