@@ -3,9 +3,11 @@
 import argparse
 import contextlib
 import logging
+import os
 import signal
 import sqlite3
 import sys
+from typing import NoReturn
 
 import trio
 
@@ -16,12 +18,16 @@ from pfsfuse.protocol.listener import Listener
 from pfsfuse.protocol.vocabularies import METADATA
 from pfsfuse.readiness import announce_ready
 from pfsfuse.tuning import tune_process
-from servers.directory import claim_directory
-from servers.metadata.database import FORMAT_VERSION
+from servers.directory import BlockSizeChanged, claim_directory
+from servers.metadata.backends import open_sqlite
+from servers.metadata.causes import first_cause
+from servers.metadata.database import BATCH_ROWS, FORMAT_VERSION, Database
 from servers.metadata.server import start_server
-from servers.metadata.sqlite import SqliteDatabase
+from servers.metadata.standby import Standby
+from servers.metadata.store import decode_attributes
 
 log = logging.getLogger(__name__)
+DEPOSED = "--deposed"
 
 
 def main() -> None:
@@ -29,6 +35,7 @@ def main() -> None:
     parser.add_argument("config", metavar="CONFIG")
     parser.add_argument("name", metavar="NAME")
     parser.add_argument("--format", action="store_true", help="initialise an empty directory")
+    parser.add_argument(DEPOSED, action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     setup_logging(options.name)
     tune_process()
@@ -37,29 +44,90 @@ def main() -> None:
         server = next((server for server in config.metadata_servers if server.name == options.name), None)
         if server is None:
             raise UserError(f"no metadata server is named {options.name!r}")
-        trio.run(_serve, config, server, options.format)
-    except UserError as error:
-        sys.exit(str(error))
+        trio.run(_Program(config, server, options.format, options.deposed).run)
+    except* UserError as errors:
+        sys.exit(str(first_cause(errors)))
     log.info("stopped")
 
 
-async def _serve(config: Config, server: ServerConfig, may_format: bool) -> None:
-    claim_directory(
-        config, server, kind="metadata server", format_version=FORMAT_VERSION, may_format=may_format
-    )
-    listener = Listener(config, server, METADATA)
-    try:
-        database = SqliteDatabase(server.directory, may_create=may_format)
-    except (OSError, sqlite3.Error) as error:
-        raise UserError(f"cannot use {server.directory}: {error}") from None
-    with contextlib.closing(database), trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-        async with trio.open_nursery() as nursery:
-            dispatcher = start_server(config, server.name, database, nursery)
-            nursery.start_soon(listener.serve, dispatcher.attend)
-            log.info("serving %s on %s", server.directory, server.address)
-            announce_ready()
-            await anext(signals)
-            nursery.cancel_scope.cancel()
+class _Program:
+    def __init__(self, config: Config, server: ServerConfig, may_format: bool, was_deposed: bool) -> None:
+        self._config, self._server = config, server
+        self._may_format, self._was_deposed = may_format, was_deposed
+        self._stopping = False
+
+    async def run(self) -> None:
+        token = trio.lowlevel.current_trio_token()
+
+        def stop(*_: object) -> None:
+            self._stopping = True  # at once: a frozen server may find itself deposed before the loop turns
+            with contextlib.suppress(trio.RunFinishedError):
+                token.run_sync_soon(scope.cancel)
+
+        with trio.CancelScope() as scope:
+            for number in signal.SIGTERM, signal.SIGINT:
+                signal.signal(number, stop)
+            await self._serve()
+
+    async def _serve(self) -> None:
+        config, server = self._config, self._server
+        new_block_size = self._claim_directory()
+        with contextlib.closing(await self._open_database()) as database:
+            if new_block_size:
+                if _has_other_block_size(database, config.block_bytes):
+                    raise new_block_size
+                new_block_size.accept()
+            listener = Listener(config, server, METADATA)
+            async with trio.open_nursery() as nursery:
+                dispatcher = start_server(config, server.name, database, nursery)
+                nursery.start_soon(listener.serve, dispatcher.attend)
+                log.info(
+                    "serving %s on %s", "PostgreSQL" if config.database else server.directory, server.address
+                )
+                announce_ready()
+
+    def _claim_directory(self) -> BlockSizeChanged | None:
+        try:
+            claim_directory(
+                self._config,
+                self._server,
+                kind="metadata server",
+                format_version=FORMAT_VERSION,
+                may_format=self._may_format,
+            )
+        except BlockSizeChanged as change:
+            return change
+        return None
+
+    async def _open_database(self) -> Database:
+        config, server = self._config, self._server
+        try:
+            if config.database is None:
+                return open_sqlite(server.directory, may_create=self._may_format)
+            standby = Standby(config, server, may_format=self._may_format, patient=self._was_deposed)
+            database = await standby.until_active()
+        except (OSError, sqlite3.Error) as error:
+            raise UserError(f"cannot use {server.directory}: {error}") from None
+        database.on_lost = self._start_again
+        return database
+
+    def _start_again(self, cause: str) -> NoReturn:
+        """Become a new process at once, so that no code runs on to answer from what this one remembers."""
+        log.warning("no longer the active metadata server: %s", cause)
+        if self._stopping:
+            os._exit(0)
+        os.execv(sys.executable, sys.orig_argv + [DEPOSED] * (not self._was_deposed))
+
+
+def _has_other_block_size(database: Database, block_bytes: int) -> bool:
+    """All files have the same one, so the first tells."""
+    after, query = 0, "SELECT ino, attributes FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?"
+    while rows := database.execute(query, (after, BATCH_ROWS)):
+        for _, encoded in rows:
+            if recipe := decode_attributes(encoded).recipe:
+                return recipe.block_size != block_bytes
+        after = rows[-1][0]
+    return False
 
 
 if __name__ == "__main__":

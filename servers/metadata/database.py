@@ -1,6 +1,6 @@
 """What the metadata server needs of a database, and the tables that it keeps there (format 1)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 FORMAT_VERSION = 1
@@ -24,6 +24,18 @@ TABLES = {
 }
 INDEXES = ["CREATE INDEX IF NOT EXISTS listing ON entries (parent, cookie)"]
 
+SESSION_TABLES = ("clients", "writers", "replies")  # a backup leaves them out
+BATCH_ROWS = 256
+
+
+class Snapshot(Protocol):
+    """The tables as they were at its first query. It blocks, and one thread at a time may use it."""
+
+    def batches(self, sql: str) -> Iterator[list[Row]]:
+        """The rows of a query, `BATCH_ROWS` at a time."""
+
+    def close(self) -> None: ...
+
 
 class Database(Protocol):
     """SQL with `?` for parameters. Failures are OSError: ENOSPC for a full disk, otherwise EIO."""
@@ -43,6 +55,11 @@ class Database(Protocol):
 
     def sync(self) -> None:
         """What is committed now survives a power cut. Blocks; may be called from any thread."""
+
+    def check_authority(self) -> None:
+        """Returns only if no other metadata server can have taken over. Call it before telling anyone."""
+
+    def snapshot(self) -> Snapshot: ...
 
     async def run(self) -> None:
         """Background upkeep, for the life of the server."""

@@ -4,27 +4,40 @@ import contextlib
 import errno
 import os
 import sqlite3
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import trio
 
-from pfsfuse.errors import UserError, fail
-from servers.metadata.database import INDEXES, TABLES, Row
+from pfsfuse.errors import fail
+from servers.directory import sync_directory
+from servers.metadata.database import BATCH_ROWS, INDEXES, TABLES, Row
 
+FILE_NAME = "metadata.db"
 RESERVE_BYTES = 8 << 20
+STARTING_BYTES = 1 << 20
+FEWEST_SPARE_PAGES = 32
 CHECKPOINT_S = 1.0
 MOST_LOG_PAGES = 16_384
+CACHE_KIB = 65_536
 
 
 class SqliteDatabase:
-    def __init__(self, directory: Path, *, may_create: bool) -> None:
-        path = directory / "metadata.db"
-        if not (may_create or path.exists()):
-            raise UserError(f"{path} is missing; restore it from a backup")
-        self._connection = _connect(path)
-        self._checkpointer = _connect(path)
+    def __init__(self, directory: Path) -> None:
+        self._path = directory / FILE_NAME
+        # Given up when the disk fills, so that removing files can still be recorded.
+        self._reserve = directory / "reserve"
+        self._has_reserve = False
+        if self._free_bytes() < STARTING_BYTES:
+            self._reserve.unlink(missing_ok=True)
+        self._connection = _connect(self._path)
+        self._connection.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+        self._checkpointer = _connect(self._path)
+        self._checkpointer.execute("PRAGMA busy_timeout = 0")  # it must not wait for a snapshot
+        self._checkpointing = threading.Lock()
         self._cursor = self._connection.cursor()
+        self._transaction: list[tuple[str, Sequence[object]]] = []  # its statements so far
         self._changed = trio.Event()
         self.begin()
         for table, (columns, key) in TABLES.items():
@@ -35,41 +48,38 @@ class SqliteDatabase:
         for index in INDEXES:
             self.execute(index)
         self.commit()
-        self._log = os.open(f"{path}-wal", os.O_RDONLY)
+        self._log = os.open(f"{self._path}-wal", os.O_RDONLY)
         self._sync_failure: OSError | None = None
-        folder = os.open(directory, os.O_RDONLY)
-        os.fsync(folder)
-        os.close(folder)
-        # Given up when the disk fills, so that removing files can still be recorded.
-        self._reserve = directory / "reserve"
-        self._has_reserve = False
-        self._take_reserve(RESERVE_BYTES)
+        sync_directory(directory)
+        self._take_reserve(RESERVE_BYTES + STARTING_BYTES)
 
     @property
     def is_full(self) -> bool:
         if not self._has_reserve:
             self._take_reserve(2 * RESERVE_BYTES)
-        return not self._has_reserve
+        # The file never shrinks, so the room that removing files makes is inside it.
+        return not self._has_reserve and self.execute("PRAGMA freelist_count")[0][0] < FEWEST_SPARE_PAGES
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
         try:
-            return self._cursor.execute(sql, parameters).fetchall()
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_FULL:
-                raise fail(errno.EIO, f"the metadata database failed: {error}") from error
-            self._reserve.unlink(missing_ok=True)
-            self._has_reserve = False
-            self._changed.set()
-            raise fail(errno.ENOSPC, "the metadata server's disk is full") from None
+            rows = self._cursor.execute(sql, parameters).fetchall()
+        except sqlite3.Error as error:
+            rows = self._retry(error, sql, parameters)
+        if self._transaction:
+            self._transaction.append((sql, parameters))
+        return rows
 
     def begin(self) -> None:
         self.execute("BEGIN")
+        self._transaction = [("BEGIN", ())]
 
     def commit(self) -> None:
         self.execute("COMMIT")
+        self._transaction = []
         self._changed.set()
 
     def rollback(self) -> None:
+        self._transaction = []
         if self._connection.in_transaction:
             self.execute("ROLLBACK")
 
@@ -83,37 +93,94 @@ class SqliteDatabase:
         if self._sync_failure:
             raise fail(errno.EIO, f"the metadata server's disk failed: {self._sync_failure.strerror}")
 
+    def check_authority(self) -> None:
+        """The lock on the directory lasts as long as the process."""
+
+    def snapshot(self) -> "SqliteSnapshot":
+        return SqliteSnapshot(self._path)
+
     async def run(self) -> None:
         while True:
             await self._changed.wait()
             await trio.sleep(CHECKPOINT_S)
             self._changed = trio.Event()
-            await trio.to_thread.run_sync(self._checkpoint)
+            await trio.to_thread.run_sync(self._checkpoint, "PASSIVE")
 
     def close(self) -> None:
         self._checkpointer.close()
         self._connection.close()
         os.close(self._log)
 
-    def _checkpoint(self) -> None:
-        with contextlib.suppress(sqlite3.OperationalError):  # on a full disk the log stays, and is as good
-            self._checkpointer.execute("PRAGMA wal_checkpoint(PASSIVE)")
+    def _retry(self, error: sqlite3.Error, sql: str, parameters: Sequence[object]) -> list[Row]:
+        """A full disk undoes the whole transaction. Make room and repeat it, since it may be an `rm`."""
+        if _failure(error).errno != errno.ENOSPC:
+            raise _failure(error) from error
+        try:
+            self._connection.rollback()
+            self._make_room()
+            for statement in self._transaction:
+                self._cursor.execute(*statement).fetchall()
+            return self._cursor.execute(sql, parameters).fetchall()
+        except sqlite3.Error as again:
+            raise _failure(again) from again
+
+    def _make_room(self) -> None:
+        self._reserve.unlink(missing_ok=True)
+        self._has_reserve = False
+        # Unless that ends the shortage, the log keeps its space, or another program would take it.
+        room_bytes = self._free_bytes() + os.path.getsize(f"{self._path}-wal")
+        self._checkpoint("TRUNCATE" if room_bytes >= 2 * RESERVE_BYTES else "RESTART")
+
+    def _checkpoint(self, mode: str) -> None:
+        # On a full disk the log stays, and is as good.
+        with self._checkpointing, contextlib.suppress(sqlite3.OperationalError):
+            self._checkpointer.execute(f"PRAGMA wal_checkpoint({mode})").fetchall()
+
+    def _free_bytes(self) -> int:
+        space = os.statvfs(self._path.parent)
+        return space.f_bavail * space.f_frsize
 
     def _take_reserve(self, free_bytes_needed: int) -> None:
-        space = os.statvfs(self._reserve.parent)
-        if self._reserve.exists() or space.f_bavail * space.f_frsize >= free_bytes_needed:
+        if self._reserve.exists() or self._free_bytes() >= free_bytes_needed:
             with contextlib.suppress(OSError), self._reserve.open("ab") as file:
                 os.posix_fallocate(file.fileno(), 0, RESERVE_BYTES)
                 self._has_reserve = True
 
 
+class SqliteSnapshot:
+    def __init__(self, path: Path) -> None:
+        self._connection = _connect(path)
+        self._connection.execute("BEGIN")
+
+    def batches(self, sql: str) -> Iterator[list[Row]]:
+        try:
+            cursor = self._connection.execute(sql)
+            while rows := cursor.fetchmany(BATCH_ROWS):
+                yield rows
+        except sqlite3.Error as error:
+            raise _failure(error) from error
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+def _failure(error: sqlite3.Error) -> OSError:
+    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+        return fail(errno.ENOSPC, "the metadata server's disk is full")
+    return fail(errno.EIO, f"the metadata database failed: {error}")
+
+
 def _connect(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False, cached_statements=256)
+    # unix-excl: only this process may open the file, which saves the locking calls of every transaction.
+    uri = f"{path.absolute().as_uri()}?vfs=unix-excl"
+    connection = sqlite3.connect(
+        uri, uri=True, isolation_level=None, check_same_thread=False, cached_statements=256
+    )
     for pragma in (
         "journal_mode = WAL",
         "synchronous = NORMAL",
         f"wal_autocheckpoint = {MOST_LOG_PAGES}",
-        "cache_size = -65536",
+        "secure_delete = OFF",
     ):
         connection.execute(f"PRAGMA {pragma}")
     return connection

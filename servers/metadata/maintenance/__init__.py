@@ -1,0 +1,1 @@
+"""fsck, scrub, backup, restore, and the collection of orphaned objects."""

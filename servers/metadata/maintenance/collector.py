@@ -1,0 +1,52 @@
+"""Collects, in the background, the objects and inodes that a crash or a full disk left behind."""
+
+import logging
+import sqlite3
+from contextlib import closing
+
+import trio
+
+from servers.metadata.database import BATCH_ROWS
+from servers.metadata.maintenance.callers import Callers
+from servers.metadata.maintenance.orphans import find_orphans
+from servers.metadata.maintenance.survey import Survey
+from servers.metadata.parts import Parts
+
+log = logging.getLogger(__name__)
+FIRST_AFTER_LEASES = 4
+EVERY_LEASES = 40
+REST_PER_WORK = 100
+
+
+async def collect_for_ever(parts: Parts) -> None:
+    lease_s = parts.config.lease_s
+    await trio.sleep(FIRST_AFTER_LEASES * lease_s)
+    while True:
+        started_at = trio.current_time()
+        try:
+            await _free_inodes(parts)
+            await _collect_objects(parts)
+        except* (OSError, sqlite3.Error) as errors:
+            log.info("could not look for orphaned objects: %r", errors.exceptions[0])
+        await trio.sleep(max(EVERY_LEASES * lease_s, REST_PER_WORK * (trio.current_time() - started_at)))
+
+
+async def _free_inodes(parts: Parts) -> None:
+    after, query = 0, "SELECT ino FROM orphans WHERE ino > ? ORDER BY ino LIMIT ?"
+    while rows := parts.store.execute(query, (after, BATCH_ROWS)):
+        parts.requests.reap(ino for (ino,) in rows)
+        after = rows[-1][0]
+        await trio.lowlevel.checkpoint()
+
+
+async def _collect_objects(parts: Parts) -> None:
+    callers = Callers(parts)
+    with closing(Survey()) as survey:
+        await survey.take(parts.store, objects_only=True)
+        async with callers.connected():
+            orphans = await find_orphans(parts.store, survey, callers)
+        if orphans.from_the_future:
+            orphans.keep_all()
+            log.error("the file servers hold objects that are newer than this database; restore a backup")
+        elif orphans.are_certain and (count := await orphans.discard(kept=False)):
+            log.info("deleting %d orphaned objects", count)
