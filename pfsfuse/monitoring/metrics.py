@@ -1,7 +1,6 @@
 """A process's figures and health, offered over HTTP if the configuration asks for that."""
 
 import errno
-import os
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
@@ -42,7 +41,7 @@ def _listen(address: Address) -> socket.socket:
     try:
         return socket.create_server((address.host, address.port), family=family)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno in errno.errorcode else error.strerror
+        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
         raise UserError(f"cannot offer metrics on {address}: {cause}") from None
 
 

@@ -1,27 +1,33 @@
 """The gateway's command line; `pfs gateway` runs this."""
 
-import logging
 import os
 import pwd
 import signal
 import socket
 import ssl
-from collections.abc import Callable, Iterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
-from importlib import import_module
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
 import click
 import trio
 
+from pfsfuse.client import permissions
+from pfsfuse.config import load_config
+from pfsfuse.errors import UserError
+from pfsfuse.logs import setup_logging
+from pfsfuse.tuning import tune_process
+
 from .access import Access
 from .app import Gateway
 from .backend import Backend, User
+from .cluster_backend import open_cluster
 from .errors import first_cause
 from .image_backend import open_image
 from .server import load_tls, serve
+from .status_page import StatusPage, open_status_page
 
-_Store = AbstractAsyncContextManager[Backend]
+_Store = AbstractAsyncContextManager[tuple[Backend, StatusPage | None]]
 _MAX_TOKEN_FILE_BYTES = 4096
 
 
@@ -44,8 +50,12 @@ def main(
     tls_key: Path | None,
     user: str | None,
 ) -> None:
-    """Serve the cluster of CONFIG, or a disk image, over HTTP under /ds3/."""
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    """Serve the cluster of CONFIG, or a disk image, over HTTP under /ds3/.
+
+    A cluster also has a status page, at /status/.
+    """
+    setup_logging("gateway")
+    tune_process()
     store = _choose_store(config, image, user)
     if tls_key and not tls_cert:
         raise click.ClickException("--tls-key needs --tls-cert")
@@ -69,6 +79,8 @@ def _blaming(subject: str) -> Iterator[None]:
         yield
     except Exception as raised:
         error = first_cause(raised)
+        if isinstance(error, UserError):
+            raise click.ClickException(str(error)) from error
         if not isinstance(error, OSError | ValueError):
             raise
         reason = getattr(error, "strerror", None) or error
@@ -77,16 +89,25 @@ def _blaming(subject: str) -> Iterator[None]:
 
 def _choose_store(config: Path | None, image: Path | None, user: str | None) -> _Store:
     if config and not image:
-        acting_user = _find_user(user)
-        # Imported late, so that serving an image loads nothing of the cluster's client.
-        module = import_module("servers.gateway.cluster_backend")
-        open_cluster: Callable[[Path, User], _Store] = module.open_cluster
-        return open_cluster(config, acting_user)
+        return _cluster(config, _find_user(user))
     if config or not image:
         raise click.ClickException("give either CONFIG or --image FILE")
     if user:
         raise click.ClickException("--user needs a cluster: the files in an image have no owners")
-    return open_image(image)
+    return _image(image)
+
+
+@asynccontextmanager
+async def _cluster(config: Path, user: User) -> AsyncIterator[tuple[Backend, StatusPage]]:
+    viewer = permissions.User(user.uid, user.gid, frozenset(user.groups))
+    async with open_cluster(config, user) as backend, open_status_page(load_config(config), viewer) as page:
+        yield backend, page
+
+
+@asynccontextmanager
+async def _image(image: Path) -> AsyncIterator[tuple[Backend, None]]:
+    async with open_image(image) as backend:
+        yield backend, None
 
 
 def _find_user(name: str | None) -> User:
@@ -106,11 +127,11 @@ async def _run(
 ) -> None:
     async with AsyncExitStack() as stack:
         with _blaming(store_name):
-            backend = await stack.enter_async_context(store)
+            backend, status_page = await stack.enter_async_context(store)
         host, port = listening.getsockname()[:2]
         authority = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(serve, Gateway(backend, access), listening, tls)
+            nursery.start_soon(serve, Gateway(backend, access, status_page), listening, tls)
             with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
                 click.echo(f"Serving {store_name} at {'https' if tls else 'http'}://{authority}/ds3/")
                 await anext(signals)

@@ -1,8 +1,11 @@
 """Who may talk to the gateway."""
 
+import base64
+import binascii
 import hmac
 import ipaddress
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from starlette.datastructures import Headers
@@ -32,14 +35,26 @@ class Access:
         if self.token is not None and not _TOKEN.fullmatch(self.token):
             raise ValueError("the token must be one line of 1 to 1024 ASCII characters, without spaces")
 
-    def check(self, headers: Headers) -> None:
+    def check(self, headers: Headers, *, for_browser: bool = False) -> None:
+        """A browser cannot send a bearer token, so `for_browser` also takes it as a password."""
         if is_loopback(self.address):
             # Only HTTP/1.0 may leave Host out, and no browser does.
             match = _HOST.fullmatch(headers.get("host", "localhost"))
             if not match or not is_loopback(match[1] or match[2]):
                 raise HttpError(403, "the Host header must be localhost or a loopback address")
-        if self.token is not None:
-            scheme, _, token = headers.get("authorization", "").partition(" ")
-            is_right = hmac.compare_digest(token.strip().encode("latin-1"), self.token)
-            if scheme.lower() != "bearer" or not is_right:
-                raise HttpError(401, "a valid bearer token is needed", {"www-authenticate": "Bearer"})
+        if self.token is None or hmac.compare_digest(_presented(headers, for_browser), self.token):
+            return
+        if for_browser:
+            challenge = {"www-authenticate": 'Basic realm="pfsfuse"'}
+            raise HttpError(401, "give the token as the password, with any user name", challenge)
+        raise HttpError(401, "a valid bearer token is needed", {"www-authenticate": "Bearer"})
+
+
+def _presented(headers: Headers, for_browser: bool) -> bytes:
+    scheme, _, credentials = headers.get("authorization", "").encode("latin-1").partition(b" ")
+    if scheme.lower() == b"bearer":
+        return credentials.strip()
+    if scheme.lower() == b"basic" and for_browser:
+        with suppress(binascii.Error):
+            return base64.b64decode(credentials).partition(b":")[2]
+    return b""

@@ -12,6 +12,7 @@ from .conditions import check_conditions, requested_range, validators
 from .errors import HttpError, first_cause, to_http_error
 from .exchange import Exchange
 from .listing import render_listing
+from .status_page import StatusPage
 from .target import Target, is_printable, parse_target
 
 _READ_BYTES = 1 << 20
@@ -21,9 +22,10 @@ _log = logging.getLogger(__name__)
 
 
 class Gateway:
-    def __init__(self, backend: Backend, access: Access) -> None:
+    def __init__(self, backend: Backend, access: Access, status_page: StatusPage | None = None) -> None:
         self._backend = backend
         self._access = access
+        self._status_page = status_page
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
@@ -35,13 +37,17 @@ class Gateway:
         except Exception as raised:
             cause = first_cause(raised)
             error = to_http_error(cause)
-            if error.status in (500, 503) or exchange.has_answered:
+            if (error.status in (500, 503) and error is not cause) or exchange.has_answered:
                 trace = None if isinstance(cause, OSError) else raised
                 _log.error("%s %r: %s", exchange.method, exchange.raw_path, error.reason, exc_info=trace)
             if not exchange.has_answered:
                 await _answer_error(exchange, error)
 
     async def _dispatch(self, exchange: Exchange) -> None:
+        if self._status_page and self._status_page.covers(exchange.raw_path):
+            self._access.check(exchange.headers, for_browser=True)
+            await self._status_page.answer(exchange)
+            return
         self._access.check(exchange.headers)
         target = parse_target(exchange.raw_path)
         if exchange.method not in _METHODS:

@@ -27,6 +27,7 @@ class Exchange:
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.method: str = scope["method"]
         self.raw_path: bytes = scope["raw_path"]
+        self.query: bytes = scope["query_string"]
         self.headers = Headers(scope=scope)
         self.has_answered = False
         self.client_left = False
