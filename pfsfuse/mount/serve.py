@@ -12,18 +12,15 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from pfsfuse.client.core import Core, open_core
+from pfsfuse.client.core import open_core
 from pfsfuse.client.outer_cache import OuterCache
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError
+from pfsfuse.monitoring.client_metrics import client_reading
+from pfsfuse.monitoring.metrics import Endpoint
 from pfsfuse.mount import device, in_flight
-from pfsfuse.mount.diverted import DivertedHandlers
 from pfsfuse.mount.errands import Errands
-from pfsfuse.mount.file_handlers import Handlers
-from pfsfuse.mount.kernel_cache import KernelCache
-from pfsfuse.mount.lock_handlers import LockHandlers
-from pfsfuse.mount.nodes import Nodes
-from pfsfuse.mount.pages import Pages
+from pfsfuse.mount.modes import Parts, open_close_mode, strict_mode
 from pfsfuse.mount.request_loop import RequestLoop
 
 log = logging.getLogger(__name__)
@@ -34,25 +31,28 @@ DRAIN_S = 5.0
 async def serve(
     config: Config, mount_point: Path, kernel_options: list[str], on_ready: Callable[[], None]
 ) -> None:
+    endpoint, errands = Endpoint(config.metrics), Errands()
+    if config.consistency == "strict":
+        mode = strict_mode
+    elif config.cache_dir and config.cache_dir.resolve().is_relative_to(mount_point):
+        raise UserError(f"the cache_dir {config.cache_dir} must not lie under the mount point")
+    else:
+        mode = open_close_mode
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        async with open_core(config, f"mount {mount_point}") as core:
-            errands, nodes, locks = Errands(), Nodes(core.table, core.root), LockHandlers(core.locks)
-            pages = Pages(core, errands)
-            core.table.outer = kernel = KernelCache(core, nodes, pages, errands)
+        async with open_core(config, f"mount {mount_point}") as core, mode(core, errands) as parts:
             core.metric_sources.append(device.request_counts)
-            handlers = Handlers(core, nodes, kernel, pages, locks)
-            loop = RequestLoop(
-                DivertedHandlers(core, handlers, pages, locks).receive, lambda: _quiet_socket(core)
-            )
-            _mount(handlers, config, mount_point, kernel_options)
+            loop = RequestLoop(parts.diverted.receive)
+            _mount(parts.handlers, config, mount_point, kernel_options)
+            core.table.outer = parts.kernel
             try:
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(_until_unmounted, loop, nursery.cancel_scope)
+                    nursery.start_soon(_until_unmounted, loop, parts, nursery.cancel_scope)
+                    nursery.start_soon(endpoint.serve, lambda: client_reading(core))
                     await trio.to_thread.run_sync(_tune, mount_point, abandon_on_cancel=True)
                     log.info("mounted %s on %s", config.path, mount_point)
                     on_ready()
                     await anext(signals)
-                    await _drain(nodes, pages, errands)
+                    await _drain(parts, errands)
                     nursery.cancel_scope.cancel()
             finally:
                 core.table.outer = OuterCache()
@@ -60,12 +60,15 @@ async def serve(
     log.info("unmounted %s", mount_point)
 
 
-async def _until_unmounted(loop: RequestLoop, scope: trio.CancelScope) -> None:
+async def _until_unmounted(loop: RequestLoop, parts: Parts, scope: trio.CancelScope) -> None:
     await loop.run()
+    await parts.after_unmount()
     scope.cancel()
 
 
-def _mount(handlers: Handlers, config: Config, mount_point: Path, kernel_options: list[str]) -> None:
+def _mount(
+    handlers: pyfuse3.Operations, config: Config, mount_point: Path, kernel_options: list[str]
+) -> None:
     source = re.sub(r"[^ -~]", "?", str(config.path)).replace("\\", "\\\\").replace(",", "\\,")
     options = {*kernel_options, "default_permissions", "subtype=pfsfuse", f"fsname={source}"}
     # libfuse and fusermount3 tell their reasons on standard error only.
@@ -99,23 +102,10 @@ def _tune(mount_point: Path) -> None:
         log.error("THIS KERNEL KEEPS LOCKS TO ITSELF: flock and fcntl do not exclude other mounts")
 
 
-def _quiet_socket(core: Core) -> int | None:
-    connection = core.session.connection
-    if (
-        connection is None
-        or core.session.pending
-        or any(link.pending for link in core.servers.links.values())
-    ):
-        return None
-    return connection.fileno()
-
-
-async def _drain(nodes: Nodes, pages: Pages, errands: Errands) -> None:
+async def _drain(parts: Parts, errands: Errands) -> None:
     """Collect what mappings changed; then free every thread, as one in the kernel outlasts the process."""
     with trio.move_on_after(DRAIN_S):
-        for node in list(nodes.by_ino.values()):
-            if node.pages:
-                await pages.write_back_mapped(node)
+        await parts.collect_mapped()
     with trio.move_on_after(DRAIN_S):
         while errands.running:
             in_flight.interrupt_all()

@@ -16,7 +16,8 @@ Names, locks and truncation by path go through the core as in the strict mode. `
 UserError for a cache directory that cannot be used; everything else raises OSError.
 """
 
+from pfsfuse.client.open_close.copy import Version
 from pfsfuse.client.open_close.files import Files, open_files
 from pfsfuse.client.open_close.open_file import OpenFile
 
-__all__ = ["Files", "OpenFile", "open_files"]
+__all__ = ["Files", "OpenFile", "Version", "open_files"]

@@ -1,0 +1,57 @@
+"""The parts of a mount, put together for each mode of consistency."""
+
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+
+from pfsfuse.client.core import Core
+from pfsfuse.client.open_close import open_files
+from pfsfuse.mount.diverted import DivertedHandlers, StrictDiverted
+from pfsfuse.mount.errands import Errands
+from pfsfuse.mount.file_handlers import Handlers
+from pfsfuse.mount.kernel_cache import KernelCache
+from pfsfuse.mount.lock_handlers import LockHandlers
+from pfsfuse.mount.name_handlers import NameHandlers
+from pfsfuse.mount.nodes import Nodes
+from pfsfuse.mount.open_close.diverted import OpenCloseDiverted
+from pfsfuse.mount.open_close.handlers import OpenCloseHandlers
+from pfsfuse.mount.open_close.kernel_cache import ViewCache
+from pfsfuse.mount.open_close.views import Views
+from pfsfuse.mount.pages import Pages
+
+
+async def _nothing() -> None:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Parts:
+    handlers: NameHandlers
+    diverted: DivertedHandlers
+    kernel: KernelCache
+    collect_mapped: Callable[[], Awaitable[None]] = _nothing  # before a signal ends the mount
+    after_unmount: Callable[[], Awaitable[None]] = _nothing
+
+
+@contextlib.asynccontextmanager
+async def strict_mode(core: Core, errands: Errands) -> AsyncIterator[Parts]:
+    nodes, pages, locks = Nodes(core.table, core.root), Pages(core, errands), LockHandlers(core.locks)
+    kernel = KernelCache(core, nodes, pages, errands)
+    handlers = Handlers(core, nodes, kernel, pages, locks)
+
+    async def collect_mapped() -> None:
+        for node in list(nodes.by_ino.values()):
+            if node.pages:
+                await pages.write_back_mapped(node)
+
+    yield Parts(handlers, StrictDiverted(core, handlers, pages, locks), kernel, collect_mapped)
+
+
+@contextlib.asynccontextmanager
+async def open_close_mode(core: Core, errands: Errands) -> AsyncIterator[Parts]:
+    async with open_files(core) as files:
+        views, locks = Views(core.table, core.root, files), LockHandlers(core.locks)
+        kernel = ViewCache(core, views, files, errands)
+        handlers = OpenCloseHandlers(core, files, views, kernel, locks)
+        diverted = OpenCloseDiverted(core, locks, views, handlers.descriptors)
+        yield Parts(handlers, diverted, kernel, after_unmount=handlers.descriptors.release_all)
