@@ -20,11 +20,11 @@ from pfsfuse.client.harvester import Harvester
 from pfsfuse.client.inode import File, Handle, Inode
 from pfsfuse.client.locks import Locks
 from pfsfuse.client.names import Names
+from pfsfuse.client.notices import Notices
 from pfsfuse.client.read_ahead import ReadAhead
 from pfsfuse.client.reader import Reader
 from pfsfuse.client.revocations import Revocations
 from pfsfuse.client.session import Session
-from pfsfuse.client.signal import Signal
 from pfsfuse.client.table import InodeTable
 from pfsfuse.client.tokens import Tokens, file_of
 from pfsfuse.client.write_behind import WriteBehind
@@ -39,8 +39,6 @@ from pfsfuse.protocol.message import Message
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 
 log = logging.getLogger(__name__)
-GATHER_NOTICES_S = 0.05
-MOST_IN_A_NOTICE = 4096
 LEAVE_S = 2.0
 
 
@@ -61,6 +59,7 @@ class Core:
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
         fetcher = Fetcher(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
+        nursery.start_soon(behind.run)
         self._ahead: ReadAhead = ReadAhead(fetcher, behind, config.window_bytes, nursery)
         thresholds = config.harvest_low, config.harvest_high
         self._harvester = harvester = Harvester(
@@ -72,9 +71,10 @@ class Core:
         self.writer = Writer(
             names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
         )
-        self._revocations = Revocations(session, table, cache, self._ahead, committer, counters, nursery)
-        self._closed: dict[int, int] = {}
-        self._has_closed = Signal()
+        self._notices = notices = Notices(session, table)
+        self._revocations = Revocations(
+            session, table, notices, cache, self._ahead, committer, counters, nursery
+        )
 
     @property
     def is_troubled(self) -> bool:
@@ -93,9 +93,7 @@ class Core:
         """What close promises: the writes outlive any process, and lost ones are reported."""
         inode, now = handle.inode, time.time_ns()
         if not (handle.writable and await self.committer.commit(file_of(inode), closed=now)):
-            if len(self._closed) < MOST_IN_A_NOTICE * 16:
-                self._closed[inode.ino] = now
-            self._has_closed.fire()
+            self._notices.closed_at(inode.ino, now)
         handle.raise_new_error()
 
     async def fsync(self, handle: Handle) -> None:
@@ -111,6 +109,8 @@ class Core:
         inode = handle.inode
         inode.handles -= 1
         inode.write_handles -= handle.writable
+        if handle.writable:
+            self._notices.closed_for_writing(file_of(inode))
         if not inode.handles:
             self._drop_chunks(file_of(inode), EVERYTHING)
         self.table.release(inode)
@@ -122,9 +122,7 @@ class Core:
 
     async def report_closes(self) -> None:
         """Times of closes without a write travel in batches. This sends them now."""
-        times, self._closed = list(self._closed.items()), {}
-        for start in range(0, len(times), MOST_IN_A_NOTICE):
-            await self.session.ask(wire.Closed(times[start : start + MOST_IN_A_NOTICE]))
+        await self._notices.send_close_times()
 
     def metrics(self) -> dict[str, int]:
         block_bytes, cache = self.config.block_bytes, self.cache
@@ -145,6 +143,11 @@ class Core:
 
     def lease_lapsed(self) -> None:
         self.table.outer.drop_all_bytes()
+
+    def changes_lost(self) -> None:
+        for inode in self.table.inodes.values():
+            if inode.file and inode.file.writes:
+                inode.note_error(fail(errno.EIO, "the metadata server lost power"))
 
     def session_lost(self) -> None:
         for ino in self.locks.lose_all():
@@ -174,8 +177,7 @@ class Core:
             session.run,
             session.keep_lease,
             self._harvester.run,
-            self._send_forgets,
-            self._send_closes,
+            self._notices.run,
         ):
             start_soon(task)
         start_soon(run_flusher, self.config.flush_interval_s, self._files_to_flush, self._flush_quietly)
@@ -196,7 +198,7 @@ class Core:
             await self.session.ask(wire.Leave(not any(file.is_uncommitted for file in self.table.writing)))
 
     def _files_to_flush(self) -> list[File]:
-        self._revocations.finish(list(self.table.writing))
+        self._notices.finish(list(self.table.writing))
         return [file for file in self.table.writing if file.is_uncommitted]
 
     async def _flush_quietly(self, file: File) -> None:
@@ -211,23 +213,6 @@ class Core:
     async def _hold_again(self, inode: Inode) -> None:
         with contextlib.suppress(OSError):
             await self.names.attributes(inode)
-
-    async def _send_forgets(self) -> None:
-        while True:
-            while not self.table.forgotten:
-                await self.table.has_forgotten.wait()
-            await trio.sleep(GATHER_NOTICES_S)
-            forgotten, self.table.forgotten = self.table.forgotten, []
-            for start in range(0, len(forgotten), MOST_IN_A_NOTICE):
-                self.session.notify(wire.Forget(forgotten[start : start + MOST_IN_A_NOTICE]))
-
-    async def _send_closes(self) -> None:
-        while True:
-            while not self._closed:
-                await self._has_closed.wait()
-            await trio.sleep(1)
-            with contextlib.suppress(OSError):
-                await self.report_closes()
 
     def _drop_chunks(self, file: File, span: Range) -> None:
         self._ahead.drop(file, span)

@@ -11,11 +11,13 @@ from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.link import Call, Link
 from pfsfuse.protocol.message import ReplyT
+from pfsfuse.protocol.poller import REPLY_SPIN_S, poller
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.protocol.vocabularies import DATA
 
 
 class DataLink(Link):
+    is_patient = False
     unacknowledged_bytes = 0
     on_trouble: Callable[[], None]
 
@@ -23,10 +25,29 @@ class DataLink(Link):
         self.on_trouble()
 
 
+class _Progress(Signal):
+    """Waiters serve the sockets themselves for a moment, as a short reply is usually about to come."""
+
+    __slots__ = ("_count",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._count = 0
+
+    async def wait(self) -> None:
+        count = self._count
+        if not poller().spin(lambda: self._count != count, REPLY_SPIN_S):
+            await super().wait()
+
+    def fire(self) -> None:
+        self._count += 1
+        super().fire()
+
+
 class FileServers:
     def __init__(self, config: Config, session: Session, nursery: trio.Nursery) -> None:
         self.links: dict[str, DataLink] = {}
-        self.progress = Signal()  # a call has ended, or a server has gone away
+        self.progress = _Progress()  # a call has ended, or a server has gone away
         self.on_trouble: Callable[[], None] = lambda: None
         self.known_layout: object = None  # the columns that `learn` saw last
         self._config, self._session, self._nursery = config, session, nursery

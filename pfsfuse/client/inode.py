@@ -71,6 +71,8 @@ class Directory:
     children: dict[bytes, tuple[int, "Inode"]] = field(default_factory=dict)  # name: (cookie, inode)
     absent: set[bytes] = field(default_factory=set)
     listed_to: int = 0  # `children` has every entry up to this cookie
+    removed: set[bytes] = field(default_factory=set)  # lately, by other clients
+    removed_at: float = 0.0
 
 
 @dataclass(slots=True, eq=False)
@@ -84,6 +86,7 @@ class Inode:
     xattrs: dict[bytes, bytes] | None = None
     directory: Directory | None = None
     file: File | None = None
+    unwanted: bool = False  # it is forgotten once nothing refers to it
     handles: int = 0
     write_handles: int = 0
     errors: int = 0  # how many writes were lost; each open handle reports the news once

@@ -19,8 +19,8 @@ class OuterCache:
     def drop_all_bytes(self) -> None:
         """Starts to forget the content of every file."""
 
-    def let_go(self, inode: Inode) -> None:
-        """Starts to give back the references to an inode that has no name left."""
+    def let_go(self, inodes: list[Inode]) -> None:
+        """Starts to give back the references to these."""
 
     def shed(self, count: int) -> None:
         """Starts to give back the references to about this many inodes."""

@@ -1,6 +1,7 @@
 """Answers the metadata server when it wants tokens back, or a writer's size and time."""
 
 import contextlib
+import itertools
 import logging
 
 import trio
@@ -9,14 +10,17 @@ from pfsfuse.client.cache import BlockCache
 from pfsfuse.client.committer import Committer
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.inode import File, Inode
+from pfsfuse.client.notices import Notices
 from pfsfuse.client.read_ahead import ReadAhead
 from pfsfuse.client.session import Session
 from pfsfuse.client.table import InodeTable
-from pfsfuse.protocol.metadata_messages import Answer, Finished, Query, Revoke, Stamp, Take, Yielded
+from pfsfuse.protocol.metadata_messages import NAMES, Answer, Finished, Query, Revoke, Stamp, Take, Yielded
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
 
 log = logging.getLogger(__name__)
 RETRY_S = 0.5
+EMPTYING_PAUSE_S = 1.0
+MOST_LET_GO = 2048
 
 
 def surrender(need: Range, position: int | None) -> Range:
@@ -35,6 +39,7 @@ class Revocations:
         self,
         session: Session,
         table: InodeTable,
+        notices: Notices,
         cache: BlockCache[File],
         ahead: ReadAhead,
         committer: Committer,
@@ -42,6 +47,7 @@ class Revocations:
         nursery: trio.Nursery,
     ) -> None:
         self._session, self._table, self._cache, self._ahead = session, table, cache, ahead
+        self._notices = notices
         self._committer, self._counters, self._nursery = committer, counters, nursery
 
     def revoke(self, message: Revoke) -> None:
@@ -51,7 +57,10 @@ class Revocations:
         if inode is None:
             self._session.notify(Yielded(message.id, EVERYTHING))
             return
-        self._table.drop_tokens(self._table.retain(inode), message.tokens)
+        self._table.retain(inode)
+        if message.tokens & NAMES and inode.names:
+            self._note_removal(*inode.names[0])
+        self._table.drop_tokens(inode, message.tokens)
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
             in_use = inode.handles if take.write else inode.write_handles
@@ -65,14 +74,20 @@ class Revocations:
         else:
             self._answer(message)
 
-    def finish(self, files: list[File]) -> None:
-        """Give back the write tokens of those files that are closed and committed."""
-        done = [f for f in files if not (f.inode.write_handles or f.uses or f.revoking or f.is_uncommitted)]
-        for file in done:
-            file.write.clear()
-            self._table.writing.discard(file)
-        for start in range(0, len(done), 4096):
-            self._session.notify(Finished([file.inode.ino for file in done[start : start + 4096]]))
+    def _note_removal(self, parent: Inode, name: bytes) -> None:
+        """If another client is emptying a directory, let go of the rest, so it need not ask for each."""
+        directory, now = parent.directory, trio.current_time()
+        assert directory
+        if now - directory.removed_at > EMPTYING_PAUSE_S:
+            directory.removed.clear()
+        directory.removed.add(name)
+        directory.removed_at = now
+        if len(directory.removed) >= max(3, min(len(directory.children), MOST_LET_GO) // 20):
+            directory.removed.clear()
+            files = (
+                child for _, child in directory.children.values() if not (child.directory or child.handles)
+            )
+            self._table.disown(list(itertools.islice(files, MOST_LET_GO)))
 
     async def _give_up(self, message: Revoke, inode: Inode, file: File | None, span: Range) -> None:
         try:
@@ -120,7 +135,7 @@ class Revocations:
         known = {file.inode.ino for file in files}
         if forgotten := [ino for ino in message.inodes if ino not in known]:
             self._session.notify(Finished(forgotten))
-        self.finish(files)
+        self._notices.finish(files)
         stamps = [
             Stamp(file.inode.ino, writes.size, writes.modified, max(0, writes.new_blocks))
             for file in files

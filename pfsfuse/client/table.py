@@ -70,9 +70,14 @@ class InodeTable:
 
     def unlinked(self, inode: Inode) -> None:
         inode.attributes.nlink = 0
-        self.outer.let_go(inode)
-        if not inode.references:
-            self._rest(inode)
+        self.disown([inode])
+
+    def disown(self, inodes: list[Inode]) -> None:
+        self.outer.let_go(inodes)
+        for inode in inodes:
+            inode.unwanted = True
+            if not inode.references and inode.ino in self.inodes:
+                self._rest(inode)
 
     def lose_file(self, file: File) -> None:
         """Start the file afresh, without tokens. Calls in progress keep the old state, and fail on it."""
@@ -150,7 +155,7 @@ class InodeTable:
             directory.absent.add(name)
 
     def _rest(self, inode: Inode) -> None:
-        if not inode.attributes.nlink and _can_go(inode):
+        if (inode.unwanted or not inode.attributes.nlink) and _can_go(inode):
             self._forget(inode)
         else:
             self._idle[inode.ino] = inode

@@ -33,6 +33,10 @@ class Tokens:
                 return file, use
             self.end(file, use)
 
+    def is_in_hand(self, file: File, block: int) -> bool:
+        """Whether a write to the block needs no `begin`, provided that it does not wait."""
+        return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
+
     def end(self, file: File, use: Use) -> None:
         file.uses.remove(use)
         file.changed.fire()

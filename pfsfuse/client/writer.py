@@ -60,6 +60,7 @@ class Writer:
             span = units_of(offset, length, file_of(inode).recipe.block_size)
             file, use = await self._tokens.begin(inode, span, write=True)
         try:
+            handle.raise_new_error()  # a lock that guarded this write may have been lost meanwhile
             _check_size(offset + length)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
@@ -68,11 +69,32 @@ class Writer:
             self._tokens.end(file, use)
         if file.lost:
             handle.raise_new_error()
-        counters = self._counters
-        counters.hits += hit
-        counters.misses += not hit
-        counters.written_bytes += length
+        self._count(length, hit=hit)
         return Placed(offset, hit)
+
+    def write_at_once(self, handle: Handle, offset: int, data: Buffer) -> bool:
+        """A short cut for `write`, if the bytes only have to be copied into the cache. Returns whether."""
+        file = file_of(handle.inode)
+        number, start = divmod(offset, file.recipe.block_size)
+        length = len(data)
+        if not 0 < length < file.recipe.block_size - start or handle.errors_seen != handle.inode.errors:
+            return False
+        block = cached = self._cache.get(file, number)
+        if (
+            not self._tokens.is_in_hand(file, number)
+            or offset >= MOST_FILE_BYTES
+            or not (block or self._cache.free)
+        ):
+            return False
+        block = block or _blank(file, number, length)
+        if _needs_fetching(file, block):
+            return False
+        self._put(file, number, block, start, data)
+        file.position = number
+        handle.advance(offset, length)
+        _note_change(file, offset + length)
+        self._count(length, hit=cached is not None)
+        return True
 
     async def merge(self, inode: Inode, offset: int, old: Buffer | None, new: Buffer) -> None:
         """Write those bytes in which `new` differs from `old` (or all), and none past the end of the file."""
@@ -159,6 +181,8 @@ class Writer:
             else:
                 count = min(len(data), block_size - start)
                 hit &= await self._store_in_block(file, number, start, data[:count])
+                if streaming and start + count == block_size:
+                    await self._send_on(file, number)
             offset, data = offset + count, data[count:]
             _note_change(file, offset)
         return hit
@@ -174,33 +198,57 @@ class Writer:
         _fill(file, (run.first, run.end))
         return length
 
+    async def _send_on(self, file: File, number: int) -> None:
+        """A stream has passed this block. Sent now, it joins its neighbours' request."""
+        await self._behind.room(file, number)
+        if (block := self._cache.get(file, number)) and block.dirty:
+            self._cache.remove(file, number)
+            self._behind.send_blocks(file, [(number, block)])
+
     async def _store_in_block(self, file: File, number: int, start: int, data: memoryview) -> bool:
         block = cached = self._cache.get(file, number)
         block_size = file.recipe.block_size
         if block is None:
             if not self._cache.free:
                 await self._behind.room(file, number)  # it may have to be sent at once
-            is_hole = number not in file.extents
-            block = Block(complete=is_hole or len(data) == block_size, is_new=is_hole)
-        fragmented = block.dirty is not None and len(block.dirty) >= MOST_PATCHES_PER_BLOCK
-        if not block.complete and (file.recipe.replicas > 1 or fragmented):
+            block = _blank(file, number, len(data))
+        if _needs_fetching(file, block):
             length = min(block_size, max(0, file.size - number * block_size))
             present, _ = await self._reader.gather(file, number * block_size, length)
             await self._behind.room(file, number)
             block = self._cache.get(file, number) or block
             block.data, block.complete, cached = bytes(present), True, None
-        if file.lost:
-            return False
+        if not file.lost:
+            self._put(file, number, block, start, data)
+        return cached is not None
+
+    def _put(self, file: File, number: int, block: Block, start: int, data: Buffer) -> None:
         block.write(start, data)
         if block.is_new:
             _fill(file, (number, number + 1))
         if block is not self._cache.get(file, number) and not self._harvester.admit(file, number, block):
             self._behind.send_blocks(file, [(number, block)])
-        return cached is not None
+
+    def _count(self, length: int, *, hit: bool) -> None:
+        self._counters.hits += hit
+        self._counters.misses += not hit
+        self._counters.written_bytes += length
 
     def _forget(self, file: File, span: Range) -> None:
         self._cache.drop(file, span)
         self._ahead.drop(file, span)
+
+
+def _blank(file: File, number: int, written_bytes: int) -> Block:
+    is_hole = number not in file.extents
+    return Block(complete=is_hole or written_bytes == file.recipe.block_size, is_new=is_hole)
+
+
+def _needs_fetching(file: File, block: Block) -> bool:
+    """Whether it can no longer be sent as patches."""
+    return not block.complete and (
+        file.recipe.replicas > 1 or len(block.dirty or ()) >= MOST_PATCHES_PER_BLOCK
+    )
 
 
 def _check_size(size: int) -> None:

@@ -48,9 +48,6 @@ class Handlers(NameHandlers):
         self.files: dict[int, OpenFile] = {}
         self._pages, self._locks = pages, locks
 
-    def init(self) -> None:
-        self._core.nursery.start_soon(self._initialised)
-
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         node = self._nodes[inode]
@@ -70,7 +67,7 @@ class Handlers(NameHandlers):
         node = self._nodes.looked_up(parent, name, inode)
         try:
             if not created:  # another mount was first, so the kernel has checked nothing
-                _check_opening(inode, flags, ctx)
+                check_opening(inode, flags, ctx)
                 if flags & os.O_TRUNC:
                     await self._truncate(node, 0, kills)
             info = await self._open(node, flags)
@@ -84,9 +81,19 @@ class Handlers(NameHandlers):
         file, cached = self.files[fh], not device.body(IO_IN)[0] & IO_DIRECT
         return await self._pages.read(file.node, file.handle, off, size, cached=cached)
 
-    @handler
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         file, (how, flags) = self.files[fh], device.body(IO_IN)
+        is_plain = not (how & WRITE_MAPPED or flags & (os.O_APPEND | os.O_DSYNC))
+        if (
+            is_plain
+            and not file.node.inode.attributes.mode & PRIVILEGES
+            and self._pages.write_at_once(file.node, file.handle, off, buf, buffered=not how & IO_DIRECT)
+        ):
+            return len(buf)
+        return await self._write(file, off, buf, how, flags)
+
+    @handler
+    async def _write(self, file: OpenFile, off: int, buf: bytes, how: int, flags: int) -> int:
         if how & WRITE_MAPPED:
             await self._pages.write_mapped(file.node, off, buf)
             return len(buf)
@@ -102,16 +109,7 @@ class Handlers(NameHandlers):
     async def setattr(
         self, inode: int, attr: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
     ) -> EntryAttributes:
-        node, valid = self._nodes[inode], device.body(SETATTR_IN)[0]
-        request = wire.SetAttributes(
-            inode,
-            attr.st_mode if fields.update_mode else None,
-            attr.st_uid if fields.update_uid else None,
-            attr.st_gid if fields.update_gid else None,
-            _storable(attr.st_atime_ns) if fields.update_atime else None,
-            _storable(attr.st_mtime_ns) if fields.update_mtime else None,
-            drop_privileges=bool(valid & SETATTR_KILL_PRIVILEGES),
-        )
+        node, request = self._nodes[inode], attribute_change(inode, attr, fields)
         if fields.update_size:
             await self._truncate(node, attr.st_size, request.drop_privileges)
         elif request == wire.SetAttributes(inode):
@@ -156,9 +154,6 @@ class Handlers(NameHandlers):
             await self._core.set_attributes(inode, wire.SetAttributes(inode.ino, drop_privileges=True))
             pyfuse3.invalidate_inode(inode.ino, attr_only=True)
 
-    async def _initialised(self) -> None:
-        self._kernel.probe()
-
     async def _open(self, node: Node, flags: int) -> FileInfo:
         """Descriptors that only write, or append, bypass the page cache: it would split and misplace
         their writes, and copy them once more."""
@@ -181,11 +176,23 @@ class Handlers(NameHandlers):
             await self.drop_privileges(node.inode)
 
 
+def attribute_change(ino: int, attr: EntryAttributes, fields: SetattrFields) -> wire.SetAttributes:
+    return wire.SetAttributes(
+        ino,
+        attr.st_mode if fields.update_mode else None,
+        attr.st_uid if fields.update_uid else None,
+        attr.st_gid if fields.update_gid else None,
+        _storable(attr.st_atime_ns) if fields.update_atime else None,
+        _storable(attr.st_mtime_ns) if fields.update_mtime else None,
+        drop_privileges=bool(device.body(SETATTR_IN)[0] & SETATTR_KILL_PRIVILEGES),
+    )
+
+
 def _storable(time_ns: int) -> int:
     return max(-INFINITY, min(time_ns, INFINITY))
 
 
-def _check_opening(inode: Inode, flags: int, ctx: RequestContext) -> None:
+def check_opening(inode: Inode, flags: int, ctx: RequestContext) -> None:
     if inode.file is None:
         raise fail(errno.ESTALE)  # the kernel looks the name up again
     try:

@@ -115,9 +115,11 @@ class KernelCache(OuterCache):
         cached = [node for node in self._nodes.by_ino.values() if node.pages and node.pages.cached]
         self._core.nursery.start_soon(self._pages.sweep_all, cached)
 
-    def let_go(self, inode: Inode) -> None:
-        if (node := self._nodes.by_ino.get(inode.ino)) and node.dentries:
-            self._invalidate(self._nodes.take_dentries(node), Signal())
+    def let_go(self, inodes: list[Inode]) -> None:
+        """The names stay on record until the kernel forgets, since a revocation may overtake this."""
+        nodes = filter(None, (self._nodes.by_ino.get(inode.ino) for inode in inodes))
+        if dentries := [dentry for node in nodes for dentry in node.dentries]:
+            self._invalidate(dentries, Signal())
 
     def shed(self, count: int) -> None:
         """Directories stay: to a process whose working directory it is, one that is dropped looks deleted."""

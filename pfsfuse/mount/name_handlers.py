@@ -44,6 +44,9 @@ class NameHandlers(pyfuse3.Operations):
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = itertools.count(1)
 
+    def init(self) -> None:
+        self._core.nursery.start_soon(self._initialised)
+
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         parent = self._nodes[parent_inode]
@@ -186,6 +189,9 @@ class NameHandlers(pyfuse3.Operations):
     @handler
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
         await xattrs.put(self._core, self._nodes[inode].inode, name, None)
+
+    async def _initialised(self) -> None:
+        self._kernel.probe()
 
     async def _make(self, request: wire.Create | wire.Link) -> EntryAttributes:
         parent = self._nodes[request.parent]

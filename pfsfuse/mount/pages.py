@@ -60,7 +60,7 @@ class Pages:
     ) -> None:
         """The offset of an append is only the kernel's guess."""
         state, touched = node.page_state(), units_of(offset, len(data), PAGE)
-        whole = -(-offset // PAGE), (offset + len(data)) // PAGE
+        whole = _whole_pages(offset, len(data))
         io = PageIo(EVERYTHING if append else touched, write=True)
         if buffered:
             io.maybe_locked = tuple({touched[0], touched[1] - 1} - set(range(*whole)))
@@ -79,6 +79,19 @@ class Pages:
                 self._errands.start([partial(_invalidate, node.inode.ino, touched)], state.changed)
         finally:
             _leave(state, io)
+
+    def write_at_once(self, node: Node, handle: Handle, offset: int, data: Buffer, *, buffered: bool) -> bool:
+        """A short cut for `write`. Returns whether it applied."""
+        state = node.pages
+        if state and (
+            state.ios or (not buffered and state.cached.overlaps(*units_of(offset, len(data), PAGE)))
+        ):
+            return False
+        if not self._core.writer.write_at_once(handle, offset, data):
+            return False
+        if buffered:
+            _note_cached(node.page_state(), _whole_pages(offset, len(data)))
+        return True
 
     async def write_mapped(self, node: Node, offset: int, data: bytes) -> None:
         """Only the bytes that the mapping changed are written, or another mount's write would be undone."""
@@ -184,6 +197,10 @@ class Pages:
             self._deferred_bytes -= len(data)
             self._applied.fire()
             self._core.table.release(node.inode)
+
+
+def _whole_pages(offset: int, length: int) -> Range:
+    return -(-offset // PAGE), (offset + length) // PAGE
 
 
 def _arrive(state: PageState, io: PageIo) -> None:

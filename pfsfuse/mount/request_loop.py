@@ -7,30 +7,27 @@ follow at once and waking up is slow.
 """
 
 import contextlib
-import time
 from collections.abc import Callable
+from select import EPOLLIN
 from types import SimpleNamespace
 
 import pyfuse3
 import trio
 
 from pfsfuse.mount import device
+from pfsfuse.protocol.poller import REQUEST_SPIN_S, poller
 
-POLL_US = 200
-LONGEST_RUN_S = 0.001  # without letting timers and sockets have their turn
 IDLE_WORKERS = 4
 MOST_WORKERS = 16_384  # above what the kernel sends at once, so the request that frees the others is read
 
 
 class RequestLoop:
-    def __init__(
-        self, on_diverted: Callable[[device.Diverted], None], quiet_socket: Callable[[], int | None]
-    ) -> None:
-        """`quiet_socket` gives the descriptor to watch while polling, or None if replies are expected."""
-        self._on_diverted, self._quiet_socket = on_diverted, quiet_socket
-        self._followers = trio.lowlevel.ParkingLot()
-        self._has_leader = False
-        self._yield_at = 0.0
+    def __init__(self, on_diverted: Callable[[device.Diverted], None]) -> None:
+        self._on_diverted = on_diverted
+        self._poller = poller()
+        self._idle = trio.lowlevel.ParkingLot()
+        self._is_attended = False  # a worker is about to read the device
+        self._is_ready = self._has_ended = False
 
     async def run(self) -> None:
         """Until the file system is unmounted."""
@@ -46,32 +43,32 @@ class RequestLoop:
             ClosedResourceError=trio.ClosedResourceError,
         )
         setattr(pyfuse3, "trio", stand_in)  # noqa: B010 (not in its type stubs)
-        await pyfuse3.main(min_tasks=IDLE_WORKERS, max_tasks=MOST_WORKERS)
+        self._poller.watch(device.state.device, EPOLLIN, self._on_ready)
+        try:
+            await pyfuse3.main(min_tasks=IDLE_WORKERS, max_tasks=MOST_WORKERS)
+        finally:
+            self._poller.unwatch(device.state.device)
 
     async def _next_request(self, descriptor: int) -> None:
         if device.state.diverted:
             self._on_diverted(device.take_diverted())
-        if time.monotonic() > self._yield_at or trio.lowlevel.current_statistics().tasks_runnable:
-            await self._yield()
-        socket = self._quiet_socket()
-        ready = device.poll(-1, 0) if socket is None else device.poll(socket, POLL_US)
-        if ready == device.DEVICE_READY | device.OTHER_READY:
-            self._yield_at = 0
-        elif not ready & device.DEVICE_READY:
-            await self._sleep(descriptor)
-        if not self._has_leader:
-            self._followers.unpark()  # to watch the device, should this worker's request have to wait
+        if self._poller.should_yield:
+            await trio.lowlevel.checkpoint()
+        self._is_attended, self._is_ready = True, False
+        ready = self._poller.spin(self._has_request, REQUEST_SPIN_S)
+        self._is_attended = False
+        if not (ready or self._has_ended):
+            await self._idle.park()
+            self._is_attended = False
 
-    async def _yield(self) -> None:
-        await trio.lowlevel.cancel_shielded_checkpoint()
-        self._yield_at = time.monotonic() + LONGEST_RUN_S
+    def _has_request(self) -> bool:
+        return self._is_ready
 
-    async def _sleep(self, descriptor: int) -> None:
-        while self._has_leader:
-            await self._followers.park()
-        self._has_leader = True
-        try:
-            await trio.lowlevel.wait_readable(descriptor)
-        finally:
-            self._has_leader = False
-        self._yield_at = time.monotonic() + LONGEST_RUN_S
+    def _on_ready(self, events: int) -> None:
+        self._is_ready = True
+        if events != EPOLLIN:  # unmounted
+            self._has_ended = True
+            self._poller.unwatch(device.state.device)
+            self._idle.unpark_all()
+        elif not self._is_attended:
+            self._is_attended = bool(self._idle.unpark())

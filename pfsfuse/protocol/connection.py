@@ -10,17 +10,18 @@ import ssl
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
+from select import EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT
 
 import trio
-from trio.lowlevel import wait_readable, wait_writable
 
 from pfsfuse.protocol.frames import Buffer, Frame, FrameReader, encode
 from pfsfuse.protocol.message import Message
+from pfsfuse.protocol.poller import poller
 
 MOST_BUFFERS = 512  # in one sendmsg; the kernel takes 1024
 PAUSE_ABOVE_BYTES = 8 << 20
 STALLED_FRAME_S = 30.0
-READS_BETWEEN_YIELDS = 8
+READS_IN_A_TURN = 4
 WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -31,16 +32,16 @@ class Connection:
         self.heard_at = trio.current_time()
         self._socket = sock
         self._encrypted = isinstance(sock, ssl.SSLSocket)
+        self._poller = poller()
+        self._events: int | None = None  # those watched; None outside `run`
         self._unsent: deque[Buffer] = deque()
         self._unsent_bytes = 0
-        self._backlog = trio.Event()
-        self._drained = trio.Event()
-        self._resumed: trio.Event | None = None
         self._frames: Iterator[Frame] = iter(())
-        self._scope = trio.CancelScope()
-
-    def fileno(self) -> int:
-        return self._socket.fileno()
+        self._handle: Callable[[Frame], None] = lambda frame: None
+        self._throttle = self._paused = False
+        self._failure: Exception | None = None
+        self._drained = trio.lowlevel.ParkingLot()
+        self._attention = trio.Event()  # wakes `run`: to end, or for frames that the socket will not announce
 
     def send(self, call: int, message: Message, bulk: Sequence[Buffer] = ()) -> None:
         """Send, or queue. The buffers must not change afterwards. On a closed connection, do nothing."""
@@ -52,85 +53,105 @@ class Connection:
         self._unsent_bytes += sum(map(len, buffers))
         if was_idle:
             self._push()
-            if self._unsent:
-                self._backlog.set()
+        if self._unsent:
+            self._rewatch()
 
     async def receive(self) -> Frame:
         """One frame; for the handshake, before `run`."""
         while (frame := next(self._frames, None)) is None:
             if self._pull() is None:
-                await wait_readable(self._socket)
+                await trio.lowlevel.wait_readable(self._socket)
         return frame
 
     async def run(self, handle: Callable[[Frame], None], *, throttle: bool = False) -> None:
         """Handle frames until either side closes. With `throttle`, stop while the peer does not read."""
+        self._handle, self._throttle, self._events = handle, throttle, -1
         try:
-            with self._scope:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._send_backlog)
-                    await self._receive_all(handle, throttle)
-        except* (ConnectionError, TimeoutError, ssl.SSLError):
-            pass
+            while not self.closed:
+                self._attention = trio.Event()
+                self._on_ready(EPOLLIN)  # before judging: it may be this process that stood still
+                silent_s = trio.current_time() - self.heard_at
+                if self.reader.mid_frame and self._is_reading() and silent_s > STALLED_FRAME_S:
+                    break
+                with trio.move_on_after(STALLED_FRAME_S / 2):
+                    await self._attention.wait()
         finally:
             self.close()
             self.release()
+        if self._failure and not isinstance(self._failure, ConnectionError | TimeoutError | ssl.SSLError):
+            raise self._failure
 
     def pause(self) -> None:
         """Handle no more frames until `resume`: the handler has as many waiting as it will hold."""
-        if self._resumed is None:
-            self._resumed = trio.Event()
+        self._paused = True
+        self._rewatch()
 
     def resume(self) -> None:
-        if self._resumed is not None:
-            self._resumed.set()
-            self._resumed = None
+        if self._paused:
+            self._paused = False
+            self._attention.set()
 
     async def drain(self) -> None:
         """Wait while the peer is far behind with reading what was sent. Only beside `run`."""
         while self._unsent_bytes > PAUSE_ABOVE_BYTES:
-            await self._drained.wait()
+            await self._drained.park()
 
     def close(self) -> None:
         self.closed = True
         self._unsent.clear()
-        self._scope.cancel()
+        self._unsent_bytes = 0
+        if self._events is not None:
+            self._events = None
+            self._poller.unwatch(self._socket.fileno())
+        self._drained.unpark_all()
+        self._attention.set()
 
     def release(self) -> None:
         """Free the socket. `run` does this itself."""
         with contextlib.suppress(OSError):
             self._socket.close()
 
-    async def _receive_all(self, handle: Callable[[Frame], None], throttle: bool) -> None:
-        reads, exhausted = 0, False
-        while True:
-            for frame in self._frames:
-                if self.closed:
-                    break
-                handle(frame)
-                if throttle and self._unsent_bytes > PAUSE_ABOVE_BYTES:
-                    await self.drain()
-                while self._resumed is not None:
-                    await self._resumed.wait()
-            reads += 1
-            patient = True
-            if exhausted:
-                reads = 0
-                patient = await self._await_bytes()
-            elif reads >= READS_BETWEEN_YIELDS or self.closed:
-                reads = 0
-                await trio.lowlevel.checkpoint()
-            more = self._pull()  # even when patience ran out: it may be this process that stood still
-            if more is None and not patient:
-                raise ConnectionAbortedError("the peer stopped in the middle of a frame")
-            exhausted = not more
+    def _is_reading(self) -> bool:
+        return not (
+            self.closed or self._paused or (self._throttle and self._unsent_bytes > PAUSE_ABOVE_BYTES)
+        )
 
-    async def _await_bytes(self) -> bool:
-        if not self.reader.mid_frame:
-            await wait_readable(self._socket)
-            return True
-        with trio.move_on_after(STALLED_FRAME_S) as wait:
-            await wait_readable(self._socket)
-        return not wait.cancelled_caught
+    def _rewatch(self) -> None:
+        events = EPOLLIN * self._is_reading() | EPOLLOUT * bool(self._unsent)
+        if self._events is not None and events != self._events:
+            self._events = events
+            self._poller.watch(self._socket.fileno(), events, self._on_ready)
+
+    def _on_ready(self, events: int) -> None:
+        try:
+            if events & EPOLLOUT:
+                was_crowded = self._unsent_bytes > PAUSE_ABOVE_BYTES
+                self._push()
+                if was_crowded and self._unsent_bytes <= PAUSE_ABOVE_BYTES:
+                    self._drained.unpark_all()
+                    self._attention.set()
+            if events != EPOLLOUT and self._is_reading():
+                self._receive_some()
+            elif events & (EPOLLERR | EPOLLHUP):
+                self.close()
+            self._rewatch()
+        except Exception as error:
+            self._failure = error
+            self.close()
+
+    def _receive_some(self) -> None:
+        more: bool | None = True
+        for turns_left in range(READS_IN_A_TURN, -1, -1):
+            for frame in self._frames:
+                self._handle(frame)
+                if not self._is_reading():
+                    return
+            if not more:
+                return
+            if turns_left:
+                more = self._pull()
+        if self._encrypted:
+            self._attention.set()  # TLS may hold bytes that it has taken from the socket
 
     def _pull(self) -> bool | None:
         """Read once. None if nothing came; otherwise whether more may be waiting."""
@@ -146,16 +167,6 @@ class Connection:
         self.heard_at = trio.current_time()
         self._frames = self.reader.received(count)
         return self._encrypted or count == len(space)
-
-    async def _send_backlog(self) -> None:
-        while True:
-            await self._backlog.wait()
-            while self._unsent:
-                await wait_writable(self._socket)
-                self._push()
-                self._drained.set()
-                self._drained = trio.Event()
-            self._backlog = trio.Event()
 
     def _push(self) -> None:
         unsent = self._unsent

@@ -12,6 +12,7 @@ from pfsfuse.errors import UserError
 from pfsfuse.protocol import handshake
 from pfsfuse.protocol.connection import Connection
 from pfsfuse.protocol.frames import ProtocolError, Vocabulary
+from pfsfuse.protocol.poller import poller
 
 log = logging.getLogger(__name__)
 MOST_STRANGERS = 256
@@ -39,6 +40,7 @@ class Listener:
 
     async def serve(self, attend: Callable[[Connection], Awaitable[None]]) -> None:
         """Call `attend` for each admitted connection. It calls `Connection.run`."""
+        poller().lingers = True
         with self._socket:
             async with trio.open_nursery() as nursery:
                 while True:

@@ -31,6 +31,7 @@ class Session(Message):
     resumed: bool
     lease_s: float
     file_servers: list[FileServer]
+    rolled_back: bool = False  # a power cut may have undone changes that the old session was told of
 
 
 class Join(Request[Session]):

@@ -88,5 +88,9 @@ class RangeSet:
     def _paint(self, start: int, end: int, parity: int) -> None:
         if start >= end:
             return
-        low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)
-        self._edges[low:high] = [start] * (low % 2 == parity) + [end] * (high % 2 == parity)
+        edges = self._edges
+        low, high = bisect_left(edges, start), bisect_right(edges, end)
+        if low % 2 == parity:
+            edges[low:high] = (start, end) if high % 2 == parity else (start,)
+        else:
+            edges[low:high] = (end,) if high % 2 == parity else ()

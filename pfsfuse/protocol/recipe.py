@@ -59,7 +59,7 @@ class Recipe(Record):
         return list(dict.fromkeys(server for column in self.columns for server in column))
 
     def share(self, column: int) -> Share:
-        cuts = tuple(Cut(cut.generation, self.share_size(column, cut.size)) for cut in self.cuts)
+        cuts = tuple([Cut(cut.generation, self.share_size(column, cut.size)) for cut in self.cuts])
         return Share(self.object + column, self.generation, cuts)
 
     def share_size(self, column: int, file_size: int) -> int:
@@ -77,12 +77,18 @@ class Recipe(Record):
         rounds, within = divmod(block_in_object, per_stripe)
         return (rounds * len(self.columns) + column) * per_stripe + within
 
+    def locate(self, block: int) -> tuple[int, int]:
+        """A block's column, and its number in the column's object."""
+        per_stripe = self.stripe_size // self.block_size
+        stripe, within = divmod(block, per_stripe)
+        rounds, column = divmod(stripe, len(self.columns))
+        return column, rounds * per_stripe + within
+
     def runs(self, first: int, end: int, most_blocks: int) -> Iterator[Run]:
         """Split blocks of the file at stripe edges, and wherever a run would grow past `most_blocks`."""
         per_stripe = self.stripe_size // self.block_size
         while first < end:
-            stripe, within = divmod(first, per_stripe)
-            rounds, column = divmod(stripe, len(self.columns))
+            (column, in_object), within = self.locate(first), first % per_stripe
             stop = min(end, first - within + per_stripe, first - within % most_blocks + most_blocks)
-            yield Run(column, first, stop, rounds * per_stripe + within)
+            yield Run(column, first, stop, in_object)
             first = stop

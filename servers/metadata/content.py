@@ -77,6 +77,7 @@ class Content:
         for table in "extents", "cuts", "repairs":
             self._store.execute(f"DELETE FROM {table} WHERE ino = ?", (file.ino,))
             self._store.execute(f"UPDATE {table} SET ino = ? WHERE ino = ?", (file.ino, staged.ino))
+        self._store.execute("UPDATE repairs SET noted = ? WHERE ino = ?", (self._store.new_id(), file.ino))
         now = time.time_ns()
         file = replace(file, size=staged.size, blocks=staged.blocks, sparse=staged.sparse, recipe=recipe)
         self._store.put(stamped(replace(file, closed=now), now))
@@ -110,7 +111,7 @@ class Content:
             self._store.put(replace(file, closed=when))
 
     def note_missed(self, ino: int, blocks: Range) -> None:
-        self._store.on_chores()
+        self._store.note_chores()
         self._store.execute(
             "INSERT INTO repairs VALUES (?, ?, ?, ?)"
             " ON CONFLICT (ino, start, stop) DO UPDATE SET noted = excluded.noted",
@@ -138,12 +139,12 @@ class Content:
         if len(earlier) >= MOST_CUTS:
             raise fail(errno.EIO, "too many truncations wait for a file server that is away")
         generation = self._store.new_id()
-        self._store.on_chores()
+        self._store.note_chores()
         self._store.execute("INSERT INTO cuts VALUES (?) ON CONFLICT DO NOTHING", (ino,))
         return replace(recipe, generation=generation, cuts=(*earlier, Cut(generation, size)))
 
     def _discard(self, recipe: Recipe) -> None:
-        self._store.on_chores()
+        self._store.note_chores()
         for column, servers in enumerate(recipe.columns):
             for server in servers:
                 self._store.execute(

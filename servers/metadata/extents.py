@@ -9,7 +9,9 @@ from servers.metadata.store import Store
 
 def extents_within(store: Store, file: Attributes, span: Range) -> list[Range]:
     known = _touching(store, file.ino, span) if file.sparse else [(0, file.blocks)]
-    return RangeSet(known).within(*span)
+    return [
+        (max(start, span[0]), min(end, span[1])) for start, end in known if start < span[1] and span[0] < end
+    ]
 
 
 def mark(store: Store, file: Attributes, span: Range, *, filled: bool) -> Attributes:

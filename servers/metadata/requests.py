@@ -82,7 +82,7 @@ class Requests:
                 for inode in dead:
                     self._content.destroy(inode)
 
-    async def change_as_server(self, rule: Callable[[], Change]) -> None:
+    async def change_as_server(self, rule: Callable[[], Change], *, first: bool = False) -> None:
         """Run a rule in a transaction once its demands are met. It may run several times before that."""
 
         def attempt(job: Job, _: None) -> Message:
@@ -97,7 +97,7 @@ class Requests:
             replies.append(reply)
             done.set()
 
-        self._dispatcher.start(attempt, None, first=False).on_done = finished
+        self._dispatcher.start(attempt, None, first=first).on_done = finished
         self._dispatcher.pump()
         await done.wait()
         self._store.sync_if_needed()
@@ -130,7 +130,8 @@ class Requests:
         return Outcome(subject, entries, bindings)
 
     def _entry(self, client: int, inode: Attributes) -> Entry:
-        return Entry(inode, *self._tokens.offer(client, inode.ino, ATTRIBUTES | NAMES))
+        wanted = 0 if self._dispatcher.in_grace else ATTRIBUTES | NAMES  # a writer may have yet to reclaim
+        return Entry(inode, *self._tokens.offer(client, inode.ino, wanted))
 
     def _grant(self, client: int, file: Attributes, take: Take) -> Grant:
         span = self._tokens.grant(client, file.ino, take)
@@ -151,7 +152,8 @@ class Requests:
                 self._writers.record(job.client, change.subject)
             if change.created or change.demands or isinstance(request, wire.Resize):
                 self._store.execute(
-                    "INSERT INTO replies VALUES (?, ?, ?)", (job.client, job.call, change.subject)
+                    "INSERT INTO replies VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
+                    (job.client, job.call, change.subject),
                 )
         return self._conclude(job, change, writes)
 

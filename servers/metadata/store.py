@@ -25,7 +25,7 @@ class Store:
         self.database = database
         self.execute = database.execute
         self.must_sync = False  # something is committed that nobody may hear of before it is on disk
-        self.on_chores: Callable[[], None] = lambda: None  # a transaction leaves background work
+        self.chore_watchers: list[Callable[[], None]] = []
         self._cache: OrderedDict[int, Attributes] = OrderedDict()
         self._staged: dict[int, Attributes | None] = {}
         counters: dict[str, int] = dict(self.execute("SELECT name, value FROM counters"))
@@ -79,7 +79,14 @@ class Store:
         self._next_id += count
         return first
 
+    def note_chores(self) -> None:
+        """The transaction leaves work for the background."""
+        for wake in self.chore_watchers:
+            wake()
+
     def sync_if_needed(self) -> None:
+        """Call before telling anyone anything."""
+        self.database.check_authority()
         if self.must_sync:
             self.database.sync()
             self.must_sync = False
