@@ -15,7 +15,7 @@ from pfsfuse.client.signal import Signal
 from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol import metadata_messages as wire
-from pfsfuse.protocol.link import Call, Link
+from pfsfuse.protocol.link import WATCH_S, Call, Link
 from pfsfuse.protocol.message import Message, Ping, ReplyT, Request
 from pfsfuse.protocol.vocabularies import METADATA
 
@@ -23,7 +23,11 @@ log = logging.getLogger(__name__)
 TRUSTED_SHARE_OF_LEASE = 0.85  # the rest is for clocks that differ in rate, and for emptying caches
 RENEWALS_PER_LEASE = 5
 RECLAIM_BATCH = 2048
-SAFE_IN_A_NEW_SESSION = (wire.Lookup, wire.GetAttributes, wire.List, wire.GetXattrs, wire.Acquire, Ping)
+# These rest on no token, and doing one twice does no harm.
+SAFE_IN_A_NEW_SESSION = (
+    *(wire.Lookup, wire.GetAttributes, wire.List, wire.GetXattrs, wire.GetSpace),
+    *(wire.Acquire, wire.SetLock, wire.TestLock, wire.Closed, Ping),
+)
 
 
 class SessionOwner(Protocol):
@@ -31,6 +35,9 @@ class SessionOwner(Protocol):
 
     def lease_lapsed(self) -> None:
         """The server may give the tokens away. Whether it did shows when it is reached again."""
+
+    def changes_lost(self) -> None:
+        """A power cut at the server may have undone what no fsync covered. `session_lost` follows."""
 
     def session_lost(self) -> None: ...
 
@@ -45,6 +52,8 @@ def _clock() -> float:
 
 
 class Session(Link):
+    routine = (Ping, wire.Renew)
+
     def __init__(self, config: Config, name: str, counters: Counters, owner: SessionOwner) -> None:
         servers = [(server.name, server.address) for server in config.metadata_servers]
         super().__init__(config, servers, METADATA, config.io_timeout_s)
@@ -65,10 +74,11 @@ class Session(Link):
 
     async def valid(self) -> None:
         """Wait until the cache may be used."""
-        with trio.move_on_after(self.timeout_s):
+        with trio.move_on_after(WATCH_S if self.has_just_given_up else self.timeout_s):
             while not self.is_valid:
                 await self.changed.wait()
             return
+        self.note_giving_up()
         raise fail(errno.EIO, self.describe_trouble())
 
     async def ask(
@@ -146,6 +156,8 @@ class Session(Link):
         if self.client and not call.reply.resumed:
             log.warning("the lease ran out: the metadata server took back this client's tokens and locks")
             self._valid_until = 0
+            if call.reply.rolled_back:
+                self._owner.changes_lost()
             self._owner.session_lost()
             unsafe = [c for c in self.pending.values() if not isinstance(c.request, SAFE_IN_A_NEW_SESSION)]
             self.fail_calls(unsafe, "the lease ran out")

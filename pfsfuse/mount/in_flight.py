@@ -17,7 +17,7 @@ from pfsfuse.mount import device
 log = logging.getLogger(__name__)
 P = ParamSpec("P")
 T = TypeVar("T")
-RECHECK_S = 0.05
+RECHECK_S = 0.1
 PF_EXITING = 4
 
 _scopes: dict[int, trio.CancelScope] = {}
@@ -64,9 +64,14 @@ def answer_soon(nursery: trio.Nursery, unique: int, work: Callable[[], Awaitable
 
 
 async def interrupt(unique: int, is_warranted: Callable[[], bool]) -> None:
-    """Programs do not expect EINTR from a disk, so a call that is making progress is left to finish."""
-    while unique in _scopes and not (is_warranted() or is_dying(_callers.get(unique, 0))):
+    """Programs do not expect EINTR from a disk, so a call that is making progress is left to finish.
+
+    Even when some server is away the call gets a moment, since it may not need that one.
+    """
+    while unique in _scopes and not is_dying(_callers.get(unique, 0)):
         await trio.sleep(RECHECK_S)
+        if is_warranted():
+            break
     if scope := _scopes.get(unique):
         scope.cancel()
 

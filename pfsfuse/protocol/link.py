@@ -3,6 +3,7 @@
 import errno
 import itertools
 import logging
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, cast
 
@@ -14,12 +15,15 @@ from pfsfuse.protocol import handshake
 from pfsfuse.protocol.connection import Connection
 from pfsfuse.protocol.frames import NO_BULK, Buffer, Frame, ProtocolError, Vocabulary
 from pfsfuse.protocol.message import Failure, Message, Ping, ReplyT, Request
+from pfsfuse.protocol.poller import REPLY_SPIN_S, poller
 
 log = logging.getLogger(__name__)
 WATCH_S = 0.25
 SUSPECT_AFTER_S = 1.0
 REDIAL_AFTER_S = 10.0
 LONGEST_RETRY_S = 0.5
+AFTERMATH_S = 1.5
+STEADY_AFTER_S = 1.0  # a connection that breaks sooner is no sign that the server is back
 
 
 class Call(Generic[ReplyT]):
@@ -43,7 +47,7 @@ class Call(Generic[ReplyT]):
         self._event: trio.Event | None = None
 
     async def wait(self) -> ReplyT:
-        if not self.done:
+        if not (self.done or poller().spin(lambda: self.done, REPLY_SPIN_S)):
             if self._event is None:
                 self._event = trio.Event()
             await self._event.wait()
@@ -66,6 +70,10 @@ class Link:
     A call fails with EIO once the server has been silent for `timeout_s` of the call's life.
     """
 
+    # Whether a call may take any time while the server answers pings, as one for a lock does.
+    is_patient = True
+    routine: tuple[type[Message], ...] = (Ping,)  # requests that no program waits for
+
     def __init__(
         self,
         config: Config,
@@ -82,13 +90,24 @@ class Link:
         self.pending: dict[int, Call[Any]] = {}
         self.last_call = 0
         self._config, self._vocabulary = config, vocabulary
-        self._heard_at = trio.current_time()
+        self._heard_at = self._answered_at = trio.current_time()
+        self._gave_up_at = -math.inf
+        self._flapping_since = math.inf
         self._wanted = trio.Event()
         self._redial = trio.Event()
         self._watching = False
         self._ping: Call[Any] | None = None
         self._greetings: dict[int, Call[Any]] = {}
         self._scope = trio.CancelScope()
+
+    @property
+    def has_just_given_up(self) -> bool:
+        """The kernel and read-ahead try again within one system call, which must not wait once more."""
+        return self.trouble is not None and trio.current_time() < self._gave_up_at + AFTERMATH_S
+
+    def note_giving_up(self) -> None:
+        if not self.has_just_given_up:
+            self._gave_up_at = trio.current_time()
 
     def submit(
         self,
@@ -103,6 +122,8 @@ class Link:
             self.connection.send(call.id, request, bulk)
         else:
             self._redial.set()
+            if self.has_just_given_up:
+                call.started_at -= self.timeout_s
         if not self._watching:
             self._wanted.set()
         return call
@@ -160,7 +181,7 @@ class Link:
         for turn in itertools.count():
             self.name, self.address = self.servers[turn % len(self.servers)]
             try:
-                connection = await handshake.dial(self._config, self.name, self.address, self._vocabulary)
+                connection = await self._dial()
             except OSError as error:
                 self._note_trouble(error.__cause__ if isinstance(error.__cause__, OSError) else error)
             else:
@@ -172,9 +193,15 @@ class Link:
                 self._redial = trio.Event()
                 await self._redial.wait()
 
+    async def _dial(self) -> Connection:
+        """A frozen server's kernel still accepts, and must not keep us from the one that took over."""
+        with trio.move_on_after(self._config.lease_s / 4 if len(self.servers) > 1 else math.inf):
+            return await handshake.dial(self._config, self.name, self.address, self._vocabulary)
+        raise TimeoutError(errno.ETIMEDOUT, "no answer")
+
     async def _use(self, connection: Connection) -> bool:
-        """Carry calls until the connection breaks. Returns whether it got that far."""
-        self.connection = connection
+        """Carry calls until the connection breaks. Returns whether it was of use for a while."""
+        self.connection, opened_at = connection, trio.current_time()
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._resume, connection)
@@ -186,7 +213,13 @@ class Link:
             was_ready, self.ready, self.connection = self.ready, False, None
             self._greetings.clear()
             self.disconnected()
-        return was_ready
+        is_steady = was_ready and trio.current_time() - opened_at > STEADY_AFTER_S
+        self._flapping_since = math.inf if is_steady else min(self._flapping_since, opened_at)
+        if self._flapping_since < opened_at - self.timeout_s:  # perhaps it is a call that breaks it
+            self._flapping_since = math.inf
+            overdue = [call for call in self.pending.values() if call.started_at < opened_at - self.timeout_s]
+            self.fail_calls(overdue, f"the connection to {self.name} keeps breaking")
+        return is_steady
 
     async def _resume(self, connection: Connection) -> None:
         try:
@@ -210,6 +243,8 @@ class Link:
         call = self.pending.pop(frame.call, None) or self._greetings.pop(frame.call, None)
         if call is None:
             return
+        if not self.is_patient and call is not self._ping:
+            self._answered_at = trio.current_time()
         if isinstance(frame.message, Failure):
             call.finish(fail(frame.message.errno, frame.message.detail))
         else:
@@ -227,7 +262,8 @@ class Link:
                 if not self.pending:
                     break
                 if trio.current_time() - asleep_at > SUSPECT_AFTER_S:
-                    self._heard_at = trio.current_time()  # it was this process that stood still
+                    # It was this process that stood still.
+                    self._heard_at = self._answered_at = trio.current_time()
                 self._judge_silence()
             self._watching, self._wanted = False, trio.Event()
 
@@ -242,9 +278,15 @@ class Link:
             self._note_trouble(TimeoutError(errno.ETIMEDOUT, "no answer"))
         if self.connection and min(silent_s, now - self.connection.heard_at) > self._redial_after_s():
             self.connection.close()
-        if silent_s > self.timeout_s:
-            overdue = [call for call in self.pending.values() if now - call.started_at > self.timeout_s]
-            if self.connection:
+        since = now - self.timeout_s
+        if (self._heard_at if self.is_patient else self._answered_at) < since:
+            self._give_up([call for call in self.pending.values() if call.started_at < since])
+
+    def _give_up(self, overdue: list[Call[Any]]) -> None:
+        if overdue:
+            if not all(isinstance(call.request, self.routine) for call in overdue):
+                self.note_giving_up()
+            if self.connection and self.ready:
                 self.connection.close()  # drops the buffers of what was never sent
             self.fail_calls(overdue, self.describe_trouble())
 

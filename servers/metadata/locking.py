@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pfsfuse.errors import fail
 from pfsfuse.protocol.locks import LockTable, Owner, owner_of
 from pfsfuse.protocol.message import Done, Failure
-from pfsfuse.protocol.metadata_messages import Conflict, Lock, SetLock, StopWaiting, TestLock
+from pfsfuse.protocol.metadata_messages import Conflict, Lock, LockKind, SetLock, StopWaiting, TestLock
 from servers.metadata.dispatcher import Blocked, Dispatcher, Job
 
 
@@ -26,11 +26,15 @@ class Locking:
         for ino in self.table.drop_client(client):
             self._wake(ino)
         for lock in locks:
-            if not any(self.table.conflicts(client, lock)):
+            # A shared lock may meet an exclusive one whose downgrade was granted, and is about to be resent.
+            kinds = {held.kind for _, held in self.table.conflicts(client, lock)}
+            if not (lock.kind == LockKind.EXCLUSIVE and LockKind.EXCLUSIVE in kinds):
                 self.table.set(client, lock)
 
     def _set(self, job: Job, request: SetLock) -> Done:
         lock = request.lock
+        if lock.span[0] >= lock.span[1]:
+            raise fail(errno.EINVAL, "an empty range")
         if any(self.table.conflicts(job.client, lock)):
             if not request.wait:
                 raise fail(errno.EAGAIN)

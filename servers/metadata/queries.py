@@ -52,6 +52,10 @@ class Queries:
             raise Blocked
         return merged
 
+    def unanswered(self) -> set[tuple[int, int]]:
+        """As (client, query)."""
+        return {(writer, query) for query, (writer, _, _) in self._open.items()}
+
     def drop_client(self, client: int) -> None:
         """It will not answer what it was asked so far."""
         for query in [query for query, (writer, _, _) in self._open.items() if writer == client]:

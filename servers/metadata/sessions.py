@@ -2,7 +2,7 @@
 
 import errno
 import logging
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import trio
@@ -11,6 +11,7 @@ from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.message import Done
+from servers.metadata import boots
 from servers.metadata.dispatcher import Dispatcher, Job, Peer
 from servers.metadata.fleet import Fleet
 from servers.metadata.locking import Locking
@@ -22,6 +23,7 @@ from servers.metadata.writers import Writers
 
 log = logging.getLogger(__name__)
 MOST_RECLAIMED = 4_000_000
+CHECKS_PER_LEASE = 4
 
 
 @dataclass(slots=True)
@@ -31,6 +33,8 @@ class Session:
     expires_at: float
     peer: Peer | None = None
     awaited: bool = False  # the grace period lasts until it has reclaimed or expired
+    # It cannot be resumed. It ends only with its lease, as its client trusts its cache until then.
+    condemned: bool = False
     counters: dict[str, int] = field(default_factory=dict)
     claims: list[wire.Held] = field(default_factory=list)
     claimed_locks: list[wire.Lock] = field(default_factory=list)
@@ -53,10 +57,12 @@ class Sessions:
         self._config, self._store, self._tokens, self._dispatcher = config, store, tokens, dispatcher
         self._fleet, self._requests, self._writers = fleet, requests, writers
         self._queries, self._locking = queries, locking
-        self._asked_at: dict[int, float] = {}
+        self._asked_at: dict[tuple[int, int], float] = {}  # by (client, revocation or query)
+        self._orphans_are_due = False
+        self._power_cut_at_id = 0 if config.database else boots.note_start(store)
         expires_at = trio.current_time() + config.lease_s
         self.by_client = {
-            client: Session(client, name, expires_at, awaited=True)
+            client: Session(client, name, expires_at, awaited=True, condemned=client < self._power_cut_at_id)
             for client, name in store.execute("SELECT client, name FROM clients")
         }
         dispatcher.in_grace = True
@@ -71,29 +77,43 @@ class Sessions:
         dispatcher.pump()
 
     async def run(self) -> None:
-        lease_s = self._config.lease_s
+        try:
+            while True:
+                await self._sleep_until_due()
+                try:
+                    self._condemn_the_unresponsive()
+                    self._expel_the_lost()
+                    self._writers.retry_fences()
+                    self._writers.tidy()
+                    self._reap_orphans_if_due()
+                except OSError as error:
+                    log.error("cannot record the end of a session: %s", error.strerror)
+                    self._dispatcher.pump()
+                    await trio.sleep(1)
+                self._dispatcher.pump()
+        finally:
+            boots.note_stop(self._store)
+
+    async def _sleep_until_due(self) -> None:
+        """Time in which this process stood still counts against no lease: nobody could renew one."""
+        period_s = self._config.lease_s / CHECKS_PER_LEASE
         while True:
             now = trio.current_time()
-            due = min((session.expires_at for session in self.by_client.values()), default=math.inf)
-            due = max(now + 0.01, min(due, now + lease_s / 2))
+            due = min([now + period_s, *(session.expires_at for session in self.by_client.values())])
+            due = max(due, now + 0.01)
             await trio.sleep_until(due)
-            if (late_s := trio.current_time() - due) > lease_s / 8:
-                for session in self.by_client.values():  # it was this process that stood still
-                    session.expires_at += late_s
-                continue
-            try:
-                self._expel_the_lost()
-                self._writers.tidy()
-            except OSError as error:
-                log.error("cannot record the end of a session: %s", error.strerror)
-                await trio.sleep(1)
-            self._dispatcher.pump()
+            if trio.current_time() < due + period_s / 2:
+                return
+            for session in self.by_client.values():
+                session.expires_at += trio.current_time() - now
 
     def _join(self, job: Job, request: wire.Join) -> wire.Session:
         peer = job.peer
         if peer is None or peer.client:
             raise fail(errno.EISCONN)
         session = self.by_client.get(request.client)
+        if session and session.condemned:
+            session = None
         resumed = session is not None
         if session is None:
             with self._store.transaction():
@@ -108,7 +128,10 @@ class Sessions:
         session.peer, session.claims, session.claimed_locks = peer, [], []
         session.expires_at = trio.current_time() + self._config.lease_s
         peer.client, peer.joined_at_call = session.client, job.call
-        return wire.Session(session.client, resumed, self._config.lease_s, self._fleet.directory())
+        rolled_back = 0 < request.client < self._power_cut_at_id
+        return wire.Session(
+            session.client, resumed, self._config.lease_s, self._fleet.directory(), rolled_back
+        )
 
     def _reclaim(self, job: Job, request: wire.Reclaim) -> Done:
         session = self.by_client.get(job.client)
@@ -120,9 +143,13 @@ class Sessions:
         session.claimed_locks += request.locks
         if not request.last:
             return Done()
-        client, claims, locks = session.client, session.claims, session.claimed_locks
+        client, locks, unborn = session.client, session.claimed_locks, self._store.new_id(0)
+        claims = [claim for claim in session.claims if claim.ino < unborn]
         session.claims, session.claimed_locks = [], []
-        written = [claim.ino for claim in claims if claim.write and self._store.find(claim.ino)]
+        if any(self._is_held_by_another(client, claim) for claim in claims):
+            self._condemn(session, "claims tokens that another holds")
+            raise fail(errno.ESTALE, "another client holds these tokens")
+        written = [claim.ino for claim in claims if claim.write and self._is_file(claim.ino)]
         if unrecorded := [ino for ino in written if not self._writers.is_recorded(client, ino)]:
             with self._store.transaction():
                 for ino in unrecorded:
@@ -134,10 +161,27 @@ class Sessions:
         self._queries.drop_client(client)
         self._locking.replace_client(client, locks)
         self._dispatcher.peers[client] = job.peer
+        self._writers.reclaimed(client)
+        for (ino,) in self._store.execute("SELECT ino FROM orphans"):  # it may have missed the news
+            if client in self._tokens.holdings(ino):
+                self._dispatcher.push(client, wire.Unlinked(ino))
         session.awaited = False
-        self._requests.reap(held_before)
+        self._reap(held_before)
         self._end_grace_if_due()
         return Done()
+
+    def _is_file(self, ino: int) -> bool:
+        inode = self._store.find(ino)
+        return bool(inode and inode.recipe)
+
+    def _is_held_by_another(self, client: int, claim: wire.Held) -> bool:
+        return any(
+            holding.in_the_way(write).overlaps(*span)
+            for other, holding in self._tokens.holdings(claim.ino).items()
+            if other != client
+            for write, spans in ((False, claim.read), (True, claim.write))
+            for span in spans
+        )
 
     def _renew(self, job: Job, request: wire.Renew) -> wire.Renewed:
         session = self.by_client[job.client]
@@ -163,17 +207,26 @@ class Sessions:
         log.info("client %d (%s) left", session.client, session.name)
         return Done()
 
-    def _expel_the_lost(self) -> None:
+    def _condemn_the_unresponsive(self) -> None:
+        """A client that renews its lease but answers nothing would hold up the others for ever."""
         now, config = trio.current_time(), self._config
-        self._asked_at = {key: self._asked_at.get(key, now) for key in self._tokens.unanswered}
+        revocations = {(client, key) for key, (client, _) in self._tokens.unanswered.items()}
+        asked = revocations | self._queries.unanswered()
+        self._asked_at = {key: self._asked_at.get(key, now) for key in asked}
         patience_s = 2 * (config.io_timeout_s + config.lease_s)
-        for key, asked_at in self._asked_at.items():
-            session = self.by_client.get(self._tokens.unanswered[key][0])
-            if session and session.peer and now - asked_at > patience_s:
-                # Cut off, it resumes and is asked anew, or its lease runs out.
-                log.warning("client %d (%s) does not answer a revocation", session.client, session.name)
-                self._dispatcher.disconnect(session.peer)
-                return
+        for (client, _), asked_at in self._asked_at.items():
+            session = self.by_client.get(client)
+            if session and not session.condemned and now - asked_at > patience_s:
+                self._condemn(session, "does not answer for its tokens")
+
+    def _condemn(self, session: Session, offence: str) -> None:
+        log.warning("client %d (%s) %s, and is cut off", session.client, session.name, offence)
+        session.condemned = True
+        if session.peer:
+            self._dispatcher.disconnect(session.peer)
+
+    def _expel_the_lost(self) -> None:
+        now = trio.current_time()
         for session in [session for session in self.by_client.values() if session.expires_at <= now]:
             log.warning("client %d (%s) lost its lease", session.client, session.name)
             self._store.must_sync = True  # or it could reclaim, after a restart, what others hold by then
@@ -191,10 +244,23 @@ class Sessions:
         self._locking.replace_client(client, ())
         if session.peer:
             self._dispatcher.disconnect(session.peer)
-        self._requests.reap(held)
+        self._reap(held)
         self._end_grace_if_due()
 
     def _end_grace_if_due(self) -> None:
         if self._dispatcher.in_grace and not any(session.awaited for session in self.by_client.values()):
             self._dispatcher.end_grace()
-            self._requests.reap(ino for (ino,) in self._store.execute("SELECT ino FROM orphans"))
+            self._orphans_are_due = True
+            self._reap_orphans_if_due()
+
+    def _reap(self, inodes: Iterable[int]) -> None:
+        """A full disk must not keep a session from resuming or ending."""
+        try:
+            self._requests.reap(inodes)
+        except OSError:
+            self._orphans_are_due = True
+
+    def _reap_orphans_if_due(self) -> None:
+        if self._orphans_are_due:
+            self._orphans_are_due = False
+            self._reap(ino for (ino,) in self._store.execute("SELECT ino FROM orphans"))

@@ -1,7 +1,7 @@
 """Remembers on disk who may be writing which file, and fences the files of a writer that is lost."""
 
-import errno
 import logging
+from functools import partial
 
 from pfsfuse.protocol.message import Done, Failure, Message
 from servers.metadata.content import Content
@@ -18,6 +18,7 @@ class Writers:
         self._store, self._tokens, self._content, self._dispatcher = store, tokens, content, dispatcher
         self._recorded: dict[int, set[int]] = {}
         self._stale: set[tuple[int, int]] = set()
+        self._unfenced: set[tuple[int, int]] = set()  # the fence failed, and is tried again
         for client, ino in store.execute("SELECT client, ino FROM writers"):
             self._recorded.setdefault(client, set()).add(ino)
 
@@ -41,6 +42,14 @@ class Writers:
             if len(self._stale) >= MOST_STALE_ROWS:
                 self.tidy()
 
+    def reclaimed(self, client: int) -> None:
+        """The notices that it had stopped writing may have been lost with its connection."""
+        self._stale.update((client, ino) for ino in self._recorded.get(client, ()))
+
+    def retry_fences(self) -> None:
+        for row in list(self._unfenced):
+            self._start_fence(row)
+
     def tidy(self) -> None:
         stale, self._stale = [row for row in self._stale if not self._is_writing(*row)], set()
         if stale:
@@ -59,13 +68,24 @@ class Writers:
         """Call before the client's tokens are dropped."""
         for ino in self._recorded.pop(client, ()):
             if (client, ino) not in self._stale or self._is_writing(client, ino):
-                self._dispatcher.start(self._fence, (client, ino), first=True).on_done = _report
+                self._start_fence((client, ino))
             else:
                 self._dispatcher.start(self._strike, (client, ino), first=True)
 
     def _is_writing(self, client: int, ino: int) -> bool:
         holding = self._tokens.holdings(ino).get(client)
         return bool(holding and holding.write)
+
+    def _start_fence(self, row: tuple[int, int]) -> None:
+        job = self._dispatcher.start(self._fence, row, first=True)
+        job.on_done = partial(self._fenced, row, row in self._unfenced)
+        self._unfenced.discard(row)
+
+    def _fenced(self, row: tuple[int, int], is_retry: bool, reply: Message | None) -> None:
+        if isinstance(reply, Failure):
+            self._unfenced.add(row)
+            if not is_retry:
+                log.error("cannot fence inode %d, whose writer is lost, for now: %s", row[1], reply.detail)
 
     def _fence(self, job: Job, row: tuple[int, int]) -> Message:
         with self._store.transaction():
@@ -79,8 +99,3 @@ class Writers:
     def _strike(self, job: Job, row: tuple[int, int]) -> Message:
         self._store.execute("DELETE FROM writers WHERE client = ? AND ino = ?", row)
         return Done()
-
-
-def _report(reply: Message | None) -> None:
-    if isinstance(reply, Failure):
-        log.error("could not fence a lost writer's file: %s (%s)", reply.detail, errno.errorcode[reply.errno])
