@@ -76,13 +76,15 @@ class Process:
         wait_until(lambda: "State:\tT" in status.read_text(), f"process {self.pid} to freeze")
 
     def thaw(self) -> None:
+        self.send(signal.SIGCONT)
+
+    def send(self, number: int) -> None:
         with contextlib.suppress(ProcessLookupError):
-            os.kill(self.pid, signal.SIGCONT)
+            os.kill(self.pid, number)
 
     def kill(self, number: int = signal.SIGKILL) -> None:
         """Returns once the process has gone, and its ports and locks with it."""
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(self.pid, number)
+        self.send(number)
         assert self.exits_within(EXIT_TIMEOUT_S), f"process {self.pid} outlived signal {number}"
 
     def exits_within(self, timeout_s: float) -> bool:
@@ -118,7 +120,7 @@ class Mount:
 
     @property
     def daemon(self) -> Process:
-        """To kill, freeze or thaw."""
+        """To freeze, thaw or signal. `Mount.kill` also copes with one that is stuck in the kernel."""
         daemon = next(self._daemons(), None)
         assert daemon is not None, f"no process serves {self.path}"
         return daemon
@@ -136,10 +138,24 @@ class Mount:
             for daemon in daemons:
                 assert daemon.exits_within(EXIT_TIMEOUT_S), f"the daemon of {self.path} outlived its mount"
         finally:
-            for daemon in list(self._daemons()):
-                daemon.kill()
-            if is_mounted(self.path):
-                self._fusermount("-uz")
+            self.kill()
+
+    def kill(self) -> None:
+        """Kill the daemon as a crash would, and take the dead mount away."""
+        daemons = list(self._daemons())
+        for daemon in daemons:
+            daemon.send(signal.SIGKILL)
+        if is_mounted(self.path):
+            if not all(daemon.exits_within(1) for daemon in daemons):
+                self._abort_requests()
+            self._fusermount("-uz")
+        for daemon in daemons:
+            daemon.kill()
+
+    def _abort_requests(self) -> None:
+        """A thread of the daemon may wait in the kernel for a request that only the daemon could answer."""
+        command = ["umount", "--force", "--no-canonicalize", str(self.path)]
+        subprocess.run(command, capture_output=True, timeout=EXIT_TIMEOUT_S)  # it aborts them even if busy
 
     def _fusermount(self, flags: str) -> subprocess.CompletedProcess[str]:
         command = ["fusermount3", flags, str(self.path)]
@@ -202,7 +218,7 @@ class Cluster:
                 steps.callback(self.fsck)
             for mount in self.mounts:
                 steps.callback(mount.unmount)
-            steps.callback(self._revive, restart=kind is None and self.fsck_at_exit)
+            steps.callback(self.revive, restart=kind is None and self.fsck_at_exit)
 
     @property
     def config(self) -> Config:
@@ -247,9 +263,9 @@ class Cluster:
             self.kill(name)
         pfs("up", self.directory, "--only", name)
 
-    def mount(self, options: str | Mapping[str, object] = "") -> Mount:
-        """A new mount. `options` is "ro,cache_size=8MiB" or {"cache_size": "8MiB"}."""
-        mount = self.mount_point()
+    def mount(self, options: str | Mapping[str, object] = "", at: Mount | None = None) -> Mount:
+        """A new mount, or `at` once more. `options` is "ro,cache_size=8MiB" or {"cache_size": "8MiB"}."""
+        mount = at or self.mount_point()
         words = [options] if isinstance(options, str) else _pairs(options)
         pfs("mount", self.config_path, mount, "-o", ",".join(filter(None, [f"log_file={mount.log}", *words])))
         return mount
@@ -290,8 +306,8 @@ class Cluster:
         assert self.is_running(name), f"{name} is not running"
         return Process(self.pid(name))
 
-    def _revive(self, restart: bool) -> None:
-        """Mounts need the servers to flush, and so does fsck."""
+    def revive(self, restart: bool = True) -> None:
+        """Thaw the servers, and start those that are down: mounts need them to flush, and so does fsck."""
         config = self.config
         names = [server.name for server in config.metadata_servers + config.file_servers]
         alive = [name for name in names if self.is_running(name)]
