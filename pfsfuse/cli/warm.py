@@ -1,7 +1,6 @@
 """`pfs warm`: fill an open-to-close mount's disk cache ahead of use."""
 
 import errno
-import json
 import os
 import stat
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import trio
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
+from pfsfuse.cli._mounted import ask_mount
 from pfsfuse.client.xattrs import STATS
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring import text
@@ -125,12 +125,7 @@ class _Warming:
     def _counters(self) -> dict[str, int]:
         # Asked of a directory, as reading an attribute takes the permission to read.
         directory = self._path if self._path.is_dir() else self._path.resolve().parent
-        try:
-            counters: dict[str, int] = json.loads(os.getxattr(directory, STATS))
-        except OSError as error:
-            if error.errno not in (errno.ENODATA, errno.EOPNOTSUPP):
-                raise
-            counters = {}
+        counters: dict[str, int] = ask_mount(directory, STATS)
         if "disk_cache_limit_bytes" not in counters:
             raise UserError(text.printable(f"{self._path} is not in a mount with consistency=open-close"))
         return counters

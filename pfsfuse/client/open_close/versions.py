@@ -65,8 +65,9 @@ class Versions:
 
     def drop_if_superseded(self, inode: Inode) -> None:
         """Judges by what this client has heard."""
-        known = inode.attributes
-        self._cache.supersede(inode.ino, Version.of(known) if known.nlink else None)
+        if self._cache.holds(inode.ino):
+            known = inode.attributes
+            self._cache.supersede(inode.ino, Version.of(known) if known.nlink else None)
 
     def check_soon(self, inode: Inode) -> None:
         """Like `drop_if_superseded`, but asks if there may be news."""
@@ -123,4 +124,4 @@ class Versions:
 
     def _note_damage(self, inode: Inode) -> None:
         self._cache.counts.damaged += 1
-        log.warning("the cached copy of %s is damaged, and is fetched again", inode.describe())
+        log.warning("the cached copy of %s is damaged", inode.describe())

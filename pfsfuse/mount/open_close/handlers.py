@@ -14,12 +14,10 @@ from pfsfuse.mount.file_handlers import (
     OPEN_IN,
     OPEN_KILL_PRIVILEGES,
     PRIVILEGES,
-    SETATTR_IN,
-    SETATTR_KILL_PRIVILEGES,
     WRITE_KILL_PRIVILEGES,
     WRITE_MAPPED,
+    attribute_change,
     check_opening,
-    _storable,
 )
 from pfsfuse.mount.in_flight import handler, is_dying
 from pfsfuse.mount.lock_handlers import LockHandlers
@@ -38,12 +36,6 @@ class OpenCloseHandlers(NameHandlers):
         super().__init__(core, views, kernel)
         self.descriptors = Descriptors(files, views)
         self._files, self._views, self._view_cache, self._locks = files, views, kernel, locks
-
-    def init(self) -> None:
-        self._core.nursery.start_soon(self._initialised)
-
-    async def _initialised(self) -> None:
-        self._kernel.probe()
 
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -170,19 +162,3 @@ class OpenCloseHandlers(NameHandlers):
         if view.inode.attributes.mode & PRIVILEGES:
             request = wire.SetAttributes(view.inode.ino, drop_privileges=True)
             await self._files.set_attributes(view.inode, request)
-
-
-def attribute_change(ino: int, attr: EntryAttributes, fields: SetattrFields) -> wire.SetAttributes:
-    """What the SETATTR being handled asks for, but for the size. Call it before the first await."""
-    request = wire.SetAttributes(
-        ino,
-        attr.st_mode if fields.update_mode else None,
-        attr.st_uid if fields.update_uid else None,
-        attr.st_gid if fields.update_gid else None,
-        _storable(attr.st_atime_ns) if fields.update_atime else None,
-        _storable(attr.st_mtime_ns) if fields.update_mtime else None,
-        drop_privileges=bool(device.body(SETATTR_IN)[0] & SETATTR_KILL_PRIVILEGES),
-    )
-    # Either chown(-1, -1), or the kernel asks for the bits to go before a write.
-    request.drop_privileges |= not fields.update_size and request == wire.SetAttributes(ino)
-    return request

@@ -53,10 +53,12 @@ class ViewCache(KernelCache):
         # A listing describes an entry first, and counts the look-up only if the entry fits.
         return self.describe(self._views.shared(inode) or View(inode, id=self._views.next_id))
 
-    def let_go(self, inode: Inode) -> None:
-        super().let_go(inode)
-        self._files.drop_if_superseded(inode)
-        if dentries := [dentry for view in self._views.of(inode) for dentry in view.dentries]:
+    def let_go(self, inodes: list[Inode]) -> None:
+        super().let_go(inodes)
+        for inode in inodes:
+            self._files.drop_if_superseded(inode)
+        views = (view for inode in inodes for view in self._views.of(inode))
+        if dentries := [dentry for view in views for dentry in view.dentries]:
             self._invalidate(dentries, Signal())
 
     def shed(self, count: int) -> None:
