@@ -48,5 +48,8 @@ async def _collect_objects(parts: Parts) -> None:
         if orphans.from_the_future:
             orphans.keep_all()
             log.error("the file servers hold objects that are newer than this database; restore a backup")
-        elif orphans.are_certain and (count := await orphans.discard(kept=False)):
-            log.info("deleting %d orphaned objects", count)
+        elif orphans.are_certain:
+            if count := await orphans.discard(kept=False):
+                log.info("deleting %d orphaned objects", count)
+            if count := sum((await orphans.count(kept=True)).values()):
+                log.info("keeping %d objects that are newer than the restored backup; see pfs fsck", count)

@@ -16,6 +16,8 @@ from servers.metadata.store import decode_attributes, encode_attributes
 # The database that knew the last id may be gone, but no cluster draws ids faster than this clock does.
 ID_CLOCK_START_NS = 1_735_689_600 * 10**9  # 2025; inode numbers stay below 2**53 until 2061
 NS_PER_ID = 128
+# Without them a cut waits for the file's first use, and a copy that a drain has since put to use stays.
+DESTRUCTIVE_TABLES = ("cuts", "garbage")
 
 
 def load(database: Database, backup: BackupReader, used_ids: int) -> int:
@@ -28,8 +30,7 @@ def load(database: Database, backup: BackupReader, used_ids: int) -> int:
             raise UserError(f"the backup has rows that fit no table: {table!r:.100}")
         if table == "inodes":
             rows = [[ino, _fenced(encoded, generation)] for ino, encoded in rows]
-        # Without rows in `cuts` a cut waits for the file's first use, so a wrong restore can be undone.
-        if rows and table not in (*SESSION_TABLES, "cuts"):
+        if rows and table not in (*SESSION_TABLES, *DESTRUCTIVE_TABLES):
             marks = ", ".join([f"({', '.join('?' * len(rows[0]))})"] * len(rows))
             database.execute(f"INSERT INTO {table} VALUES {marks}", [cell for row in rows for cell in row])
     set_counter(database, "ids", max(counter(database, "ids"), generation + 1))
