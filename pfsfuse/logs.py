@@ -5,6 +5,7 @@ import logging.handlers
 from pathlib import Path
 
 from pfsfuse.errors import UserError
+from pfsfuse.monitoring.text import printable
 
 LARGEST_LOG_BYTES = 8 << 20
 OLDER_LOGS = 2
@@ -15,9 +16,16 @@ def setup_logging(name: str, file: Path | None = None) -> None:
     handler: logging.Handler = logging.StreamHandler() if file is None else _rotating(file)
     label = name.replace("%", "%%")
     layout = f"%(asctime)s.%(msecs)03d %(levelname)s {label}: %(message)s"
-    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(_OneLine(layout, "%Y-%m-%d %H:%M:%S"))
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     logging.captureWarnings(True)
+
+
+class _OneLine(logging.Formatter):
+    """A name in a message can neither forge a line nor command a terminal. Tracebacks keep their lines."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
 
 
 def _rotating(file: Path) -> logging.Handler:

@@ -1,12 +1,12 @@
 """`pfs status`"""
 
-import importlib
 import json
 from pathlib import Path
 
 import click
 import msgspec
 
+from pfsfuse.cli._holdings import print_holdings
 from pfsfuse.client.admin import administer
 from pfsfuse.config import load_config
 from pfsfuse.monitoring import text
@@ -31,7 +31,7 @@ def status(path: Path, as_json: bool, server: str | None) -> int:
     """
     config = load_config(path)
     if server is not None:
-        importlib.import_module("pfsfuse.cli._holdings").print_holdings(config, server, as_json)
+        print_holdings(config, server, as_json)
         return HEALTHY
     try:
         cluster = overview(config, administer(config, lambda link: link.call(GetStatus())))

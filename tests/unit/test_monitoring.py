@@ -53,3 +53,9 @@ def test_prometheus_is_loaded_only_when_configured():
     program = "import sys, servers.fileserver.__main__, servers.metadata.__main__; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "pfsfuse.monitoring.metrics" in loaded and not {"prometheus_client", "h11"} & set(loaded)
+
+
+def test_a_name_cannot_forge_a_line_in_a_log():
+    program = "import logging, pfsfuse.logs as l; l.setup_logging('x'); logging.error('%s', 'a\\n\\x1b[2J')"
+    logged = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
+    assert logged.endswith(" ERROR x: a\\n\\x1b[2J\n") and logged.count("\n") == 1
