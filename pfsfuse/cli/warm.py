@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
 from pfsfuse.cli._mounted import ask_mount
+from pfsfuse.client.open_close.copy import footprint
 from pfsfuse.client.xattrs import STATS
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring import text
@@ -67,9 +68,10 @@ class _Warming:
                 todo += self._entries(path)
 
     def check_room(self) -> None:
-        if self._total_bytes > (limit := self._before["disk_cache_limit_bytes"]):
+        needed = sum(footprint(size) for _, size in self._files.values())
+        if needed > (limit := self._before["disk_cache_limit_bytes"]):
             raise UserError(
-                f"these files take {text.size(self._total_bytes)}, "
+                f"these files take {text.size(needed)} with their checksums, "
                 f"but the mount's disk_cache_size is {text.size(limit)}"
             )
 

@@ -1,6 +1,7 @@
 """One mount, from mounting to unmounting."""
 
 import contextlib
+import errno
 import logging
 import os
 import re
@@ -71,6 +72,7 @@ def _mount(
 ) -> None:
     source = re.sub(r"[^ -~]", "?", str(config.path)).replace("\\", "\\\\").replace(",", "\\,")
     options = {*kernel_options, "default_permissions", "subtype=pfsfuse", f"fsname={source}"}
+    logging.getLogger("pyfuse3").addFilter(_is_news)
     # libfuse and fusermount3 tell their reasons on standard error only.
     with tempfile.TemporaryFile() as reasons:
         errors = os.dup(2)
@@ -89,6 +91,11 @@ def _mount(
         pyfuse3.close()
         raise UserError("this libfuse cannot carry locks between mounts; install libfuse 3.13 or later")
     os.set_blocking(device.state.device, False)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A reply finds nobody waiting when an unmount has overtaken its request."""
+    return not record.getMessage().endswith(f"failed with {os.strerror(errno.ENOENT)}")
 
 
 def _tune(mount_point: Path) -> None:

@@ -15,12 +15,13 @@ from xxhash import xxh3_64_digest
 from pfsfuse.client.open_close import disk
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.frames import Buffer
-from pfsfuse.protocol.ranges import units_of
+from pfsfuse.protocol.ranges import RangeSet, units_of
 
 CHUNK_BYTES = 64 << 10
 SUM_BYTES = 8
 DISK_BLOCK_BYTES = 4096
 SUMMED_AT_ONCE_BYTES = 16 << 20
+_ZEROS = bytes(CHUNK_BYTES)
 _NAME = re.compile(r"copy-(\d+)-(\d+)-(\d+)-(\d+)", re.ASCII)
 
 
@@ -87,8 +88,8 @@ class Copy:
         """As much as fits in the target, which is all holes."""
         for offset in range(0, min(self.size, target.size), disk.PIECE_BYTES):
             data = bytes(await self.read(offset, min(disk.PIECE_BYTES, target.size - offset)))
-            if data != bytes(len(data)):
-                await disk.write(target.descriptor, offset, data)
+            for start, end in _without_zeros(data):
+                await disk.write(target.descriptor, offset + start, memoryview(data)[start:end])
 
     async def seal(self, version: Version) -> None:
         sums = bytearray()
@@ -116,6 +117,12 @@ class Copy:
             _sums_of(os.pread(self.descriptor, min(disk.PIECE_BYTES, end - offset), offset))
             for offset in range(start, end, disk.PIECE_BYTES)
         )
+
+
+def _without_zeros(data: bytes) -> RangeSet:
+    """The chunks that must be written; the others stay holes."""
+    starts = range(0, len(data), CHUNK_BYTES)
+    return RangeSet((at, at + CHUNK_BYTES) for at in starts if not data.startswith(_ZEROS, at))
 
 
 def _sums_bytes(size: int) -> int:

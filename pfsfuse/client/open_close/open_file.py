@@ -109,6 +109,10 @@ class OpenFile:
         if self.is_changed:
             self._modified, self._time_was_set = modified, True
 
+    async def note_close(self) -> None:
+        """Record the time of a close that publishes nothing."""
+        await self._core.flush(self._handle)
+
     async def publish(self, *, durable: bool = False) -> None:
         async with self._turn:
             if self._had_name and not self.inode.attributes.nlink:

@@ -78,6 +78,8 @@ class Descriptors:
         descriptor = self._open[number]
         if descriptor.writable and descriptor.file.is_changed and await self._is_last(descriptor, thread):
             await descriptor.file.publish()
+        else:
+            await descriptor.file.note_close()
 
     async def release(self, number: int) -> None:
         """Publishes what mappings changed after the last close, or what that close did not get to."""
@@ -115,7 +117,9 @@ class Descriptors:
         nothing has been written: then it is likely to be the one that the file was emptied for."""
 
         def is_held() -> bool:
-            heirs = () if descriptor.writers else processes.started_since(descriptor.newest_process)
+            if not (writers or processes.is_visible(thread)):
+                return True  # better late than an empty file too early
+            heirs = () if writers else processes.started_since(descriptor.newest_process)
             parent = processes.parent_of(thread)
             holders = dict.fromkeys([descriptor.opener, *writers, parent, thread, *heirs])
             return processes.any_writes_to(holders, descriptor.view.id, self._views.generation)

@@ -24,7 +24,7 @@ from pfsfuse.mount.lock_handlers import LockHandlers
 from pfsfuse.mount.name_handlers import NameHandlers
 from pfsfuse.mount.open_close.descriptors import Descriptors
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
-from pfsfuse.mount.open_close.views import View, Views
+from pfsfuse.mount.open_close.views import View, Views, is_creator
 from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.frames import Buffer
 
@@ -68,9 +68,12 @@ class OpenCloseHandlers(NameHandlers):
         node = self._views[inode]
         request = attribute_change(node.inode.ino, attr, fields)
         if not fields.update_size:
+            request.drop_privileges |= request == wire.SetAttributes(request.ino)  # as in the strict mode
             await self._files.set_attributes(node.inode, request)
         elif fh is not None:
             await self.descriptors[fh].file.truncate(attr.st_size)
+        elif isinstance(node, View) and node.file and is_creator(node, ctx.pid):
+            await node.file.truncate(attr.st_size)
         else:  # by path: one step in the cluster, which needs no copy
             await self._core.writer.truncate(node.inode, attr.st_size)
         if not isinstance(node, View):

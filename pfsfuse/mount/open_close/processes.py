@@ -38,6 +38,10 @@ def started_since(process: int) -> range:
     return range(process + 1, newest_process() + 1)[:MOST_NEW_PROCESSES]
 
 
+def is_visible(thread: int) -> bool:
+    return os.access(f"/proc/{thread}/fd", os.R_OK)
+
+
 def any_writes_to(threads: Iterable[int], node_id: int, generation: int) -> bool:
     """Whether one has a writable descriptor of the view. This sends the mount no request."""
     wanted = node_id >> 32, node_id & 0xFFFF_FFFF, generation
