@@ -99,10 +99,10 @@ class Core:
     async def fsync(self, handle: Handle) -> None:
         try:
             await self.committer.sync(file_of(handle.inode))
+            handle.raise_new_error()
         except OSError:
             handle.errors_seen = handle.inode.errors
             raise
-        handle.raise_new_error()
 
     def close(self, handle: Handle) -> None:
         """After `flush`."""

@@ -1,5 +1,6 @@
 """What a client knows of an inode, and of a file's content."""
 
+import errno
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -89,7 +90,7 @@ class Inode:
     unwanted: bool = False  # it is forgotten once nothing refers to it
     handles: int = 0
     write_handles: int = 0
-    errors: int = 0  # how many writes were lost; each open handle reports the news once
+    errors: int = 0  # how many writes were lost
     error: OSError | None = None
 
     @property
@@ -124,6 +125,7 @@ class Handle:
     inode: Inode
     writable: bool
     errors_seen: int
+    full_seen: int = 0  # the count of errors when a write last failed with ENOSPC
     next_offset: int = 0
     streak_bytes: int = 0  # how much was read or written in sequence
 
@@ -132,7 +134,14 @@ class Handle:
         self.next_offset = offset + length
 
     def raise_new_error(self) -> None:
+        """Only fsync clears it: the kernel may hide a write's failure, or give a close's to a child."""
         inode = self.inode
         if self.writable and self.errors_seen != inode.errors and inode.error:
-            self.errors_seen = inode.errors
             raise OSError(inode.error.errno, inode.error.strerror)
+
+    def raise_before_write(self) -> None:
+        """A full disk stops one write only, so that writing goes on once there is room."""
+        if self.errors_seen != self.inode.errors != self.full_seen:
+            if self.inode.error and self.inode.error.errno == errno.ENOSPC:
+                self.full_seen = self.inode.errors
+            self.raise_new_error()

@@ -30,6 +30,10 @@ class Names:
     def __init__(self, session: Session, table: InodeTable) -> None:
         self._session, self._table = session, table
 
+    @property
+    def is_leased(self) -> bool:
+        return self._session.is_valid
+
     async def exchange(self, request: Request[Outcome]) -> tuple[Outcome, list[Inode]]:
         """Send a request and cache its outcome. Returns that, and the inodes of its entries."""
         table, inodes = self._table, list[Inode]()

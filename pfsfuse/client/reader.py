@@ -55,6 +55,10 @@ class Reader:
                     if not file.lost:
                         break
                     continue
+            except OSError:
+                if self._names.is_leased and not file.lost:
+                    raise
+                continue  # it met the fence; `begin` waits for a new lease, or fails
             finally:
                 self._tokens.end(file, use)
             # Others are writing. They are asked with nothing pinned, as one may be waiting for our token.

@@ -136,7 +136,7 @@ class Transfers:
 
     def _fail(self, transfer: Transfer) -> None:
         file, error = transfer.file, transfer.error or fail(errno.EIO)
-        if error.errno != errno.ENOSPC:
+        if error.errno not in (errno.ENOSPC, errno.EFBIG):
             error = fail(errno.EIO, error.strerror or "")
         if not (file.written().failed or file.lost):
             log.warning("lost a write to %s: %s", file.inode.describe(), error.strerror)

@@ -48,7 +48,7 @@ class Writer:
 
     async def write(self, handle: Handle, offset: int | None, data: Buffer) -> Placed:
         """An offset of None appends. `data` must not change afterwards: it may be sent as it is."""
-        handle.raise_new_error()
+        handle.raise_before_write()
         inode, length = handle.inode, len(data)
         if not length:
             return Placed(offset or 0, True)
@@ -60,7 +60,7 @@ class Writer:
             span = units_of(offset, length, file_of(inode).recipe.block_size)
             file, use = await self._tokens.begin(inode, span, write=True)
         try:
-            handle.raise_new_error()  # a lock that guarded this write may have been lost meanwhile
+            handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
             _check_size(offset + length)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
@@ -68,7 +68,7 @@ class Writer:
         finally:
             self._tokens.end(file, use)
         if file.lost:
-            handle.raise_new_error()
+            handle.raise_before_write()
         self._count(length, hit=hit)
         return Placed(offset, hit)
 

@@ -5,6 +5,7 @@ the descriptors stay in one epoll set with a callback each. A task that expects 
 `spin`; at other times a task of the poller's own waits for the set.
 """
 
+import contextlib
 import os
 import select
 import time
@@ -15,6 +16,8 @@ import trio
 REPLY_SPIN_S = float(os.environ.get("RS", 0.001))
 REQUEST_SPIN_S = float(os.environ.get("QS", 0.0002))
 LONGEST_RUN_S = 0.002  # without letting timers, threads and signals have their turn
+COUNT_EVERY_S = 0.05
+CROWDED_ABOVE = (os.cpu_count() or 1) + float(os.environ.get("CA", 1.5))
 
 
 class Poller(trio.abc.Instrument):
@@ -23,7 +26,8 @@ class Poller(trio.abc.Instrument):
         self._epoll = select.epoll()
         self._callbacks: dict[int, Callable[[int], None]] = {}
         self._runnable: set[trio.lowlevel.Task] = set()
-        self._yield_at = 0.0
+        self._yield_at = self._count_at = 0.0
+        self._crowd = 0.0  # the machine's runnable processes, smoothed
 
     def watch(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
         """The callback gets the events for as long as they hold. It must neither raise nor spin."""
@@ -41,6 +45,8 @@ class Poller(trio.abc.Instrument):
     def spin(self, done: Callable[[], object], budget_s: float) -> bool:
         """Run callbacks until `done`, for at most the budget and only while no task has work to do."""
         deadline = min(time.monotonic() + budget_s, self._yield_at + LONGEST_RUN_S)
+        if not self._has_spare_cores():
+            return not self.should_yield and self._dispatch() and bool(done())
         while not self._runnable and time.monotonic() < deadline:
             if not self._dispatch():
                 os.sched_yield()
@@ -54,7 +60,7 @@ class Poller(trio.abc.Instrument):
                 await trio.lowlevel.wait_readable(self._epoll.fileno())
                 self._dispatch()
                 rest_at = time.monotonic() + float(os.environ.get("LS", REQUEST_SPIN_S))
-                while self.lingers and time.monotonic() < rest_at:
+                while self.lingers and self._has_spare_cores() and time.monotonic() < rest_at:
                     if self.should_yield:
                         await trio.lowlevel.checkpoint()
                     if self._dispatch():
@@ -70,6 +76,15 @@ class Poller(trio.abc.Instrument):
 
     def after_io_wait(self, timeout: float) -> None:
         self._yield_at = time.monotonic() + LONGEST_RUN_S
+
+    def _has_spare_cores(self) -> bool:
+        """On a crowded machine spinning takes time from the very process that it waits for."""
+        if self._yield_at > self._count_at:
+            self._count_at = self._yield_at + COUNT_EVERY_S
+            with contextlib.suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as load:
+                running = int(load.read(128).split()[3].partition(b"/")[0])
+                self._crowd += (running - self._crowd) / 4
+        return self._crowd <= CROWDED_ABOVE
 
     def _dispatch(self) -> bool:
         ready = self._epoll.poll(0, 64)
