@@ -1,0 +1,51 @@
+"""Shell commands and counters for tests through real mounts."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+
+NOBODY = 65534
+
+
+def shell(script, cwd, *, check=True, timeout_s=120, **options):
+    """Run bash, which stops at the first failure. Returns its output, or without `check` the result."""
+    result = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", script],
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        timeout=timeout_s,
+        text=True,
+        errors="surrogateescape",
+        **options,
+    )
+    if not check:
+        return result
+    assert result.returncode == 0, f"{script}\n{result.stdout}{result.stderr}"
+    return result.stdout
+
+
+def python(program, *arguments):
+    """Start a program that the test talks to by lines."""
+    command = [sys.executable, "-u", "-c", textwrap.dedent(program), *map(str, arguments)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def counters(path):
+    return json.loads(os.getxattr(path, "user.pfs.stats"))
+
+
+class Counted:
+    """`with Counted(mount) as spent:` leaves in `spent` how far each counter rose."""
+
+    def __init__(self, path):
+        self._path, self._spent = path, {}
+
+    def __enter__(self):
+        self._before = counters(self._path)
+        return self._spent
+
+    def __exit__(self, *_):
+        self._spent.update({key: value - self._before[key] for key, value in counters(self._path).items()})
