@@ -125,9 +125,10 @@ class Repairer:
             if whole and recipe.suspect:
                 if uneven or not is_fenced:
                     rows = [row for row in rows if row not in whole]
-                    self._absent.update(name for name in recipe.servers if not self._fleet.is_up(name))
-                    if not (uneven or self._absent):
-                        self._error = f"inode {ino}: a replica came back meanwhile"
+                    away = [name for name in recipe.servers if not self._fleet.is_up(name)]
+                    self._absent.update(away)
+                    if not (uneven or away):
+                        self._error = f"inode {ino} or its servers changed meanwhile"
                 else:
                     await change(partial(self._clear_suspicion, ino, rows))
                     return
