@@ -1,9 +1,12 @@
 """The usual permission checks, for calls that no kernel has checked."""
 
+import contextlib
 import errno
 import os
+import re
 import stat
 from dataclasses import dataclass
+from pathlib import Path
 
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
@@ -40,3 +43,11 @@ def check_removal(user: User, directory: Attributes, inode: Attributes) -> None:
     check_access(user, directory, os.W_OK | os.X_OK)
     if directory.mode & stat.S_ISVTX and user.uid != directory.uid:
         check_owner(user, inode)
+
+
+def current_umask() -> int:
+    """`os.umask` can only tell it by changing it, which other threads would notice."""
+    with contextlib.suppress(OSError):
+        if found := re.search(rb"^Umask:\s*(\d+)", Path("/proc/self/status").read_bytes(), re.MULTILINE):
+            return int(found[1], 8)
+    return 0o022

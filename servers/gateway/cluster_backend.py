@@ -12,7 +12,6 @@ from typing import Literal
 import trio
 
 from pfsfuse.client import permissions
-from pfsfuse.client.api.asynchronous import current_umask
 from pfsfuse.client.api.walk import Place, Walk
 from pfsfuse.client.core import Core, open_core
 from pfsfuse.client.inode import Handle, Inode
@@ -38,7 +37,7 @@ class ClusterBackend:
         self.core = core
         self._user, self._umask = (
             permissions.User(user.uid, user.gid, frozenset(user.groups)),
-            current_umask(),
+            permissions.current_umask(),
         )
         self._versions = core.table.outer = HeldVersions(core)
         self._changing = trio.Lock()  # from a precondition to its change

@@ -21,6 +21,10 @@ def encode_path(path: PathName) -> bytes:
     return encoded
 
 
+def last_name(path: PathName) -> bytes:
+    return os.fsencode(path).rstrip(b"/").rpartition(b"/")[2] or b"/"
+
+
 def spelled_like(path: AnyStr | os.PathLike[AnyStr], name: bytes) -> AnyStr:
     """As in `os`, a path in bytes gets its answer in bytes."""
     given = os.fspath(path)

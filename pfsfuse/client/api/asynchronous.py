@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import re
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
-from pathlib import Path
 
 from pfsfuse.client.api.file_calls import FileCalls
 from pfsfuse.client.api.name_calls import NameCalls
 from pfsfuse.client.core import open_core
+from pfsfuse.client.open_close import open_files
 from pfsfuse.client.permissions import User
 from pfsfuse.config import Config, load_config
 
@@ -22,14 +21,17 @@ class AsyncClient(NameCalls, FileCalls):
         async with self._call(None):
             return self._core.metrics()
 
-    async def _close_all(self) -> None:
+    async def _finish(self) -> None:
         """Raises if writes to a file that was left open were lost."""
         errors = []
-        for fd in list(self._descriptors):
-            try:
-                await self.close(fd)
-            except OSError as error:
-                errors.append(error)
+        try:
+            for fd in list(self._descriptors):
+                try:
+                    await self.close(fd)
+                except OSError as error:
+                    errors.append(error)
+        finally:
+            self._is_connected = False
         if errors:
             raise errors[0]
 
@@ -43,18 +45,9 @@ def connect_async(
 
 @contextlib.asynccontextmanager
 async def open_client(config: Config) -> AsyncIterator[AsyncClient]:
-    async with open_core(config, "python") as core:
-        client = AsyncClient(core, User.current(), current_umask())
-        try:
-            yield client
-            await client._close_all()
-        finally:
-            client._is_connected = False
-
-
-def current_umask() -> int:
-    """`os.umask` can only tell it by changing it, which other threads would notice."""
-    with contextlib.suppress(OSError):
-        if found := re.search(rb"^Umask:\s*(\d+)", Path("/proc/self/status").read_bytes(), re.MULTILINE):
-            return int(found[1], 8)
-    return 0o022
+    async with open_core(config, "python") as core, contextlib.AsyncExitStack() as stack:
+        is_strict = config.consistency == "strict"
+        copies = None if is_strict else await stack.enter_async_context(open_files(core))
+        client = AsyncClient(core, User.current(), copies)
+        stack.push_async_callback(client._finish)
+        yield client

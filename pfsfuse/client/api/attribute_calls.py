@@ -6,7 +6,7 @@ import stat
 import time
 
 from pfsfuse.client import xattrs
-from pfsfuse.client.api.arguments import PathName, encode_path, within
+from pfsfuse.client.api.arguments import PathName, encode_path, last_name, within
 from pfsfuse.client.api.calls import Calls
 from pfsfuse.client.api.results import NS_PER_S, Stat, stat_of
 from pfsfuse.client.api.walk import Walk
@@ -75,7 +75,7 @@ class AttributeCalls(Calls):
                 within("a time in nanoseconds", when, -INFINITY, INFINITY)
                 for when in ns or [time.time_ns()] * 2
             )
-            await self._core.set_attributes(inode, request)
+            await (self._copies or self._core).set_attributes(inode, request)
 
     async def getxattr(self, path: PathName, name: str | bytes) -> bytes:
         """The value of an extended attribute; ENODATA if there is none."""
@@ -107,15 +107,16 @@ class AttributeCalls(Calls):
 
     async def _stat_path(self, path: PathName, *, follow: bool) -> Stat:
         async with self._call(path) as walk:
-            encoded = encode_path(path)
-            return await self._stat(encoded, await walk.find(encoded, follow=follow))
+            inode = await walk.find(encode_path(path), follow=follow)
+            await self._refresh_closed(inode)
+            return stat_of(
+                last_name(path), inode.view() if inode.file else await self._core.names.attributes(inode)
+            )
 
-    async def _stat(self, path: bytes, inode: Inode) -> Stat:
-        name = path.rstrip(b"/").rpartition(b"/")[2] or b"/"
-        if not inode.file:
-            return stat_of(name, await self._core.names.attributes(inode))
-        await self._core.names.perform(GetAttributes(inode.ino))  # no token covers the time of the last close
-        return stat_of(name, inode.view())
+    async def _refresh_closed(self, inode: Inode) -> None:
+        """No token covers the time of the last close."""
+        if inode.file:
+            await self._core.names.perform(GetAttributes(inode.ino))
 
     async def _put_xattr(
         self, walk: Walk, path: PathName, name: str | bytes, value: bytes | None, flags: int

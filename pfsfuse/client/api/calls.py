@@ -10,13 +10,15 @@ import trio
 from pfsfuse.client.api.arguments import PathName
 from pfsfuse.client.api.walk import Walk
 from pfsfuse.client.core import Core
-from pfsfuse.client.permissions import User
+from pfsfuse.client.open_close import Files
+from pfsfuse.client.permissions import User, current_umask
 from pfsfuse.errors import fail
 
 
 class Calls:
-    def __init__(self, core: Core, user: User, umask: int) -> None:
-        self._core, self._user, self._umask = core, user, umask
+    def __init__(self, core: Core, user: User, copies: Files | None = None) -> None:
+        """`copies` is for open-to-close consistency."""
+        self._core, self._user, self._copies, self._umask = core, user, copies, current_umask()
         self._is_connected = True
 
     @contextlib.asynccontextmanager

@@ -11,11 +11,13 @@ from typing import Literal
 
 import trio
 
-from pfsfuse.client.api.arguments import PathName, encode_path, unchanging, within
+from pfsfuse.client.api.arguments import PathName, encode_path, last_name, unchanging, within
 from pfsfuse.client.api.attribute_calls import AttributeCalls
-from pfsfuse.client.api.results import ReadResult, Stat, WriteResult
+from pfsfuse.client.api.open_file import OpenCloseFile, StrictFile
+from pfsfuse.client.api.results import ReadResult, Stat, WriteResult, stat_of
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Handle, Inode
+from pfsfuse.client.inode import Inode
+from pfsfuse.client.open_close import Files
 from pfsfuse.client.permissions import User
 from pfsfuse.client.signal import Signal
 from pfsfuse.errors import fail
@@ -31,7 +33,8 @@ _numbers = itertools.count(3)
 @dataclass(slots=True, eq=False)
 class Descriptor:
     path: PathName
-    handle: Handle
+    content: StrictFile
+    writable: bool
     position: int = 0
     is_moving: bool = False  # a call that uses the position is in progress
     calls: int = 0
@@ -39,20 +42,34 @@ class Descriptor:
 
 
 class FileCalls(AttributeCalls):
-    def __init__(self, core: Core, user: User, umask: int) -> None:
-        super().__init__(core, user, umask)
+    def __init__(self, core: Core, user: User, copies: Files | None = None) -> None:
+        super().__init__(core, user, copies)
         self._descriptors: dict[int, Descriptor] = {}
 
-    async def open(self, path: PathName, mode: Literal["r", "r+"] = "r") -> int:
-        """Open a file that exists, to read ("r") or to read and write ("r+"). Returns a descriptor."""
+    async def open(self, path: PathName, mode: Literal["r", "r+"] = "r", *, truncate: bool = False) -> int:
+        """Open a file that exists, to read ("r") or to read and write ("r+"). Returns a descriptor.
+
+        `truncate` empties it first.
+        """
         if mode not in ("r", "r+"):
             raise ValueError(f"the mode must be 'r' or 'r+', not {mode!r}")
+        if truncate and mode == "r":
+            raise ValueError("truncating needs the mode 'r+'")
         async with self._call(path) as walk:
             inode, writable = await walk.find(encode_path(path)), mode == "r+"
             if inode.file:
                 await walk.check(inode, os.R_OK | (os.W_OK if writable else 0))
-            descriptor = Descriptor(path, self._core.open(inode, writable=writable))
-            self._descriptors[fd := next(_numbers)] = descriptor
+            if truncate:
+                await self._drop_privileges(inode)
+            if self._copies:
+                content: StrictFile = OpenCloseFile(
+                    self._core, await self._copies.open(inode, truncate=truncate)
+                )
+            else:
+                if truncate:
+                    await self._core.writer.truncate(inode, 0)
+                content = StrictFile(self._core, inode, writable=writable)
+            self._descriptors[fd := next(_numbers)] = Descriptor(path, content, writable)
             return fd
 
     async def read(self, fd: int, count: int = -1, offset: int | None = None) -> ReadResult:
@@ -63,9 +80,7 @@ class FileCalls(AttributeCalls):
         async with self._using(fd, moves=offset is None) as file:
             count = within("count", count, -1, MOST_OFFSET)
             start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
-            data, hit = await self._core.reader.read(
-                file.handle, start, MOST_FILE_BYTES if count < 0 else count
-            )
+            data, hit = await file.content.read(start, MOST_FILE_BYTES if count < 0 else count)
             if offset is None:
                 file.position += len(data)
             return ReadResult(bytes(data), hit)
@@ -75,7 +90,7 @@ class FileCalls(AttributeCalls):
         data = unchanging(data)
         async with self._using(fd, moves=offset is None) as file:
             start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
-            result = await self._write(file.handle, start, data)
+            result = await self._write(file, start, data)
             if offset is None:
                 file.position += result.count
             return result
@@ -84,18 +99,17 @@ class FileCalls(AttributeCalls):
         """Write at the end of the file, atomically among all clients. The position stays."""
         data = unchanging(data)
         async with self._using(fd) as file:
-            return await self._write(file.handle, None, data)
+            return await self._write(file, None, data)
 
     async def seek(self, fd: int, offset: int, whence: int = os.SEEK_SET) -> int:
         """Move the descriptor's position, as `os.lseek` does, and return it."""
         async with self._using(fd, moves=True) as file:
-            inode = file.handle.inode
             if whence == os.SEEK_CUR:
                 offset += file.position
             elif whence == os.SEEK_END:
-                offset += (await self._core.names.attributes(inode)).size
+                offset += (await file.content.attributes()).size
             elif whence in (os.SEEK_DATA, os.SEEK_HOLE):
-                offset = await self._core.reader.seek(inode, offset, data=whence == os.SEEK_DATA)
+                offset = await file.content.seek(offset, data=whence == os.SEEK_DATA)
             elif whence != os.SEEK_SET:
                 raise fail(errno.EINVAL)
             file.position = within("the position", offset, 0, MOST_OFFSET)
@@ -103,27 +117,31 @@ class FileCalls(AttributeCalls):
 
     async def truncate(self, file: int | PathName, size: int) -> None:
         """Cut or extend a file, given by descriptor or by path."""
+        size = within("size", size, 0, MOST_OFFSET)
         if isinstance(file, int):
             async with self._using(file) as descriptor:
-                if not descriptor.handle.writable:
+                if not descriptor.writable:
                     raise fail(errno.EINVAL, "the file is open for reading only")
-                await self._truncate(descriptor.handle.inode, size)
+                await descriptor.content.truncate(size)
+                await self._drop_privileges(descriptor.content.inode)
         else:
             async with self._call(file) as walk:
                 inode = await walk.find(encode_path(file))
                 if inode.file:
                     await walk.check(inode, os.W_OK)
-                await self._truncate(inode, size)
+                await self._core.writer.truncate(inode, size)
+                await self._drop_privileges(inode)
 
     async def fsync(self, fd: int) -> None:
         """Put the file's data, size and name on the servers' disks."""
         async with self._using(fd) as file:
-            await self._core.fsync(file.handle)
+            await file.content.fsync()
 
     async def fstat(self, fd: int) -> Stat:
         """Describe an open file, under the name that it was opened by."""
         async with self._using(fd) as file:
-            return await self._stat(os.fsencode(file.path), file.handle.inode)
+            await self._refresh_closed(file.content.inode)
+            return stat_of(last_name(file.path), await file.content.attributes())
 
     async def close(self, fd: int) -> None:
         """Send the writes to the servers, and raise if any was lost. The descriptor goes even then."""
@@ -134,9 +152,9 @@ class FileCalls(AttributeCalls):
                 with trio.CancelScope(shield=True):
                     while file.calls:
                         await file.call_ended.wait()
-                await self._core.flush(file.handle)
+                await file.content.flush()
             finally:
-                self._core.close(file.handle)
+                file.content.close()
             with contextlib.suppress(OSError):  # only a time is lost
                 await self._core.report_closes()
 
@@ -161,17 +179,13 @@ class FileCalls(AttributeCalls):
         except KeyError:
             raise fail(errno.EBADF, f"descriptor {fd!r} is not open in this client and process") from None
 
-    async def _write(self, handle: Handle, offset: int | None, data: Buffer) -> WriteResult:
-        if not handle.writable:
+    async def _write(self, file: Descriptor, offset: int | None, data: Buffer) -> WriteResult:
+        if not file.writable:
             raise fail(errno.EBADF, "the file is open for reading only")
-        placed = await self._core.writer.write(handle, offset, data)
+        placed = await file.content.write(offset, data)
         if data:
-            await self._drop_privileges(handle.inode)
+            await self._drop_privileges(file.content.inode)
         return WriteResult(len(data), placed.cache_hit, placed.offset)
-
-    async def _truncate(self, inode: Inode, size: int) -> None:
-        await self._core.writer.truncate(inode, within("size", size, 0, MOST_OFFSET))
-        await self._drop_privileges(inode)
 
     async def _drop_privileges(self, inode: Inode) -> None:
         mode = inode.attributes.mode

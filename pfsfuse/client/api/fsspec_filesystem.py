@@ -158,15 +158,15 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             draft = posixpath.join(posixpath.dirname(path), f".pfs-draft-{secrets.token_hex(8)}")
             client.create(draft, stripe_width, replicas=replicas)
             return _Draft(client, draft, path, mode)
+        truncate = False
         if kind != "r":
             try:
                 client.create(path, stripe_width, replicas=replicas)
             except FileExistsError:
                 if kind == "x":
                     raise
-                if kind == "w":
-                    client.truncate(path, 0)
-        stream = Stream(client, client.open(path, "r+"), path, mode)
+                truncate = kind == "w"
+        stream = Stream(client, client.open(path, "r+", truncate=truncate), path, mode)
         if kind == "a":
             stream.seek(0, os.SEEK_END)
         return stream

@@ -9,6 +9,7 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.inode import Inode
 from pfsfuse.client.permissions import User, check_access, check_removal
 from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import MOST_NAME_BYTES
 
 MOST_SYMLINKS = 40
 ROOT_NAME = b"/"
@@ -31,7 +32,7 @@ class Place:
 
     def existing(self) -> Inode:
         if self.inode is None:
-            raise fail(errno.ENOENT)
+            raise fail(errno.ENAMETOOLONG if len(self.name) > MOST_NAME_BYTES else errno.ENOENT)
         if self.has_final_slash and not self.inode.directory:
             raise fail(errno.ENOTDIR)
         return self.inode
@@ -71,6 +72,9 @@ class Walk:
                     trail.pop()
                 place.inode = trail[-1]
                 continue
+            if not ahead and len(name) > MOST_NAME_BYTES:
+                place.inode = None  # refused where it is used, after what is wrong with a call's other path
+                break
             inode = place.inode = await self._core.names.lookup(parent, name)
             if inode is None:
                 if ahead and (not may_lack_parents or {b".", b".."}.intersection(ahead)):
