@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import pytest
 from fsspec.tests import abstract
 
 import pfsfuse
+from tests.harness import ROOT
 
 
 @pytest.fixture(scope="module")
@@ -167,3 +169,10 @@ def test_threads_and_pickles_share_the_client(fs, options):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(fsspec.filesystem, "pfs", **options).result()._client is fs._client
     assert pickle.loads(pickle.dumps(fs))._client is fs._client
+
+
+def test_the_examples_in_the_manual_run(shared_cluster):
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python-api.md").read_text(), re.DOTALL)
+    assert len(examples) == 3
+    command = [sys.executable, "-c", "\n".join(examples)]
+    subprocess.run(command, cwd=shared_cluster.directory, check=True, timeout=120)
