@@ -46,6 +46,9 @@ class PostgresDatabase:
         self._cursor = self._connection.cursor(binary=True)
         self._trusted_until = 0.0
         self._must_begin = False
+        # A plan that was made for a table while it was tiny is kept while it grows.
+        self.execute("SET enable_seqscan = off")
+        self.execute("SET jit = off")
         if self.execute("SHOW synchronous_commit") == [("off",)]:
             self.execute("SET synchronous_commit = on")
 

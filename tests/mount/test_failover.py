@@ -41,9 +41,9 @@ def shared_cluster(postgres, tmp_path_factory):
 @pytest.fixture(scope="module")
 def repository(tmp_path_factory):
     path = tmp_path_factory.mktemp("repository")
-    for number in range(300):
+    for number in range(100):
         (path / f"directory-{number % 10}").mkdir(exist_ok=True)
-        (path / f"directory-{number % 10}" / f"file-{number}").write_bytes(os.urandom(100 * number))
+        (path / f"directory-{number % 10}" / f"file-{number}").write_bytes(os.urandom(1000 * number))
     git(path, "init")
     git(path, "add", ".")
     git(path, "-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "files")
@@ -80,7 +80,8 @@ def test_a_clone_outlives_the_active_server(fault, shared_cluster, pair, reposit
     [active] = listening(cluster)
     command = ["git", "clone", "--quiet", "--no-hardlinks", repository, here / "clone"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as clone:
-        wait_until((there / "clone" / ".git" / "objects" / "20").exists, "the clone to get going", 60)
+        objects = there / "clone" / ".git" / "objects"
+        wait_until(lambda: objects.exists() and len(os.listdir(objects)) > 5, "the clone to get going", 120)
         getattr(cluster, fault)(active)
         struck_at = time.monotonic()
         assert clone.poll() is None

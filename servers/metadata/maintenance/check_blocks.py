@@ -22,10 +22,11 @@ from pfsfuse.protocol.message import ReplyT, Request
 from pfsfuse.protocol.ranges import Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe, Share
 from pfsfuse.protocol.upkeep_messages import Verdict
+from servers.metadata.counters import counter
 from servers.metadata.extents import extents_within
 from servers.metadata.maintenance.callers import Callers
 from servers.metadata.maintenance.outbox import Outbox
-from servers.metadata.maintenance.restored import RESTORED_GENERATION, counter
+from servers.metadata.maintenance.restored import RESTORED_GENERATION
 from servers.metadata.maintenance.survey import Survey
 from servers.metadata.parts import Parts
 

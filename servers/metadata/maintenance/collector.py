@@ -6,6 +6,7 @@ from contextlib import closing
 
 import trio
 
+from servers.metadata.causes import first_cause
 from servers.metadata.database import BATCH_ROWS
 from servers.metadata.maintenance.callers import Callers
 from servers.metadata.maintenance.orphans import find_orphans
@@ -26,8 +27,10 @@ async def collect_for_ever(parts: Parts) -> None:
         try:
             await _free_inodes(parts)
             await _collect_objects(parts)
-        except* (OSError, sqlite3.Error) as errors:
-            log.info("could not look for orphaned objects: %r", errors.exceptions[0])
+        except* (OSError, sqlite3.OperationalError) as errors:
+            log.info("could not look for orphaned objects: %s", first_cause(errors))
+        except* Exception:  # such as an inode that cannot be read, which must not end the server
+            log.exception("could not look for orphaned objects")
         await trio.sleep(max(EVERY_LEASES * lease_s, REST_PER_WORK * (trio.current_time() - started_at)))
 
 

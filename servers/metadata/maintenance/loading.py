@@ -9,8 +9,9 @@ from msgspec.structs import replace
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.backup_format import BackupReader
 from pfsfuse.protocol.recipe import Cut
+from servers.metadata.counters import counter, set_counter
 from servers.metadata.database import SESSION_TABLES, TABLES, Database
-from servers.metadata.maintenance.restored import RESTORED_GENERATION, counter, keep_objects, set_counter
+from servers.metadata.maintenance.restored import RESTORED_GENERATION, keep_objects
 from servers.metadata.store import decode_attributes, encode_attributes
 
 # The database that knew the last id may be gone, but no cluster draws ids faster than this clock does.

@@ -11,9 +11,10 @@ import trio
 
 from pfsfuse.protocol.data_messages import MOST_DESCRIBED, ListObjects
 from pfsfuse.protocol.ranges import Range
+from servers.metadata.counters import counter, set_counter
 from servers.metadata.database import BATCH_ROWS
 from servers.metadata.maintenance.callers import Callers
-from servers.metadata.maintenance.restored import KEPT_FROM, KEPT_TO, counter, keep_objects, set_counter
+from servers.metadata.maintenance.restored import KEPT_FROM, KEPT_TO, keep_objects
 from servers.metadata.maintenance.scan import unused_id
 from servers.metadata.maintenance.survey import Survey
 from servers.metadata.store import Store

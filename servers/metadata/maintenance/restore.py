@@ -18,9 +18,9 @@ from pfsfuse.errors import UserError
 from pfsfuse.protocol.backup_format import BackupReader, Header
 from servers.directory import BlockSizeChanged, claim_directory, sync_directory
 from servers.metadata.backends import connect_postgres, mark_postgres, uses_sqlite
+from servers.metadata.counters import counter
 from servers.metadata.database import FORMAT_VERSION
 from servers.metadata.maintenance.loading import load
-from servers.metadata.maintenance.restored import counter
 from servers.metadata.sqlite import FILE_NAME, SqliteDatabase
 
 CLOCK_SKEW_NS = 60 * 10**9
