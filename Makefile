@@ -23,7 +23,7 @@ lint: ## Check style and types
 test: lint ## Lint, then run the tests; ARGS go to pytest
 	$(BIN)/pytest $(ARGS)
 
-bench: ## Measure beside MooseFS and GlusterFS, as root; ARGS=--help lists the options
+bench: ## Run every benchmark, as root; ARGS=--help lists the options
 	@scripts/setup run
 	@scripts/as-root env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m tests.bench $(ARGS)
 

@@ -16,8 +16,6 @@ from types import ModuleType
 from tests.bench import results
 from tests.bench.systems import PEERS, SYSTEMS, Bench
 
-DEFAULT_SUITES = ["workloads", "programs"]
-
 
 def find_suites() -> dict[str, ModuleType]:
     modules = pkgutil.iter_modules([str(Path(__file__).with_name("suites"))])
@@ -27,7 +25,7 @@ def find_suites() -> dict[str, ModuleType]:
 def parse_options(suites: dict[str, ModuleType]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("suites", nargs="*", metavar="SUITE", help=f"{', '.join(suites)} or all ({' '.join(DEFAULT_SUITES)})")
+    add("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)} (all)")
     add("--systems", default=",".join(["pfsfuse", *PEERS]), help=f"of {','.join(SYSTEMS)} (%(default)s)")
     add("--runs", type=int, default=3, help="each figure is the median of so many (%(default)s)")
     add("--copies", type=int, choices=(1, 3), default=1, help="replicas of each block, in every system")
@@ -37,7 +35,7 @@ def parse_options(suites: dict[str, ModuleType]) -> argparse.Namespace:
     for name, suite in suites.items():
         suite.add_options(parser.add_argument_group(name, suite.__doc__.splitlines()[0]))
     options = parser.parse_intermixed_args()
-    options.suites = list(suites) if options.suites == ["all"] else options.suites or DEFAULT_SUITES
+    options.suites = list(suites) if options.suites in ([], ["all"]) else options.suites
     options.systems = options.systems.split(",")
     for what, given, known in (("suite", options.suites, suites), ("system", options.systems, SYSTEMS)):
         if unknown := [name for name in given if name not in known]:
@@ -54,8 +52,8 @@ def main() -> None:
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     report = {"machine": results.machine(), "options": vars(options), "suites": {}}
     options.json.parent.mkdir(parents=True, exist_ok=True)
-    with Bench(options) as bench:
-        for name in options.suites:
+    for name in options.suites:
+        with Bench(options) as bench:  # no suite runs beside another's servers or data
             table = suites[name].run(bench)
             print(f"\n{table.render(name)}\n", flush=True)
             report["suites"][name] = table.summary()

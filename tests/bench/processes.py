@@ -1,0 +1,15 @@
+"""What a process has used."""
+
+import os
+import re
+from pathlib import Path
+
+
+def cpu_s(pid: int) -> float:
+    """Of all its threads, in user and kernel mode."""
+    user, kernel = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(kernel)) / os.sysconf("SC_CLK_TCK")
+
+
+def peak_memory_mib(pid: int) -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
