@@ -21,13 +21,16 @@ class Flushes:
         if self.failure:
             raise fail(errno.EIO, self.failure)
 
+    def turn(self, object_id: int | None) -> threading.Lock:
+        return self._locks[LOCKS if object_id is None else object_id % LOCKS]
+
     @contextlib.contextmanager
     def guard(self, object_id: int | None) -> Iterator[None]:
         """Surrounds the flush of an object, or of the index.
 
         Flushes of one file take turns, so none can succeed while another's failure is still unrecorded.
         """
-        with self._locks[LOCKS if object_id is None else object_id % LOCKS]:
+        with self.turn(object_id):
             self.check()
             try:
                 yield

@@ -36,6 +36,7 @@ from servers.fileserver.store import Store, Waited
 
 log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]
+DATA, VERIFY = ReadMode.DATA, ReadMode.VERIFY  # looking a member up runs Python code
 DONE: Reply = (Done(), ())
 
 
@@ -90,20 +91,20 @@ class Handlers:
 
     def foresee(self, request: Message) -> None:
         """Reads that queue behind a cold one can keep the disk busy meanwhile."""
-        if isinstance(request, Read) and request.mode == ReadMode.DATA:
+        if isinstance(request, Read) and request.mode is DATA:
             self._store.expect(
                 request.share.object, request.first, min(request.count, self._most_read_blocks)
             )
 
     def _read(self, request: Read, _: memoryview, waited: Waited) -> Reply | Later:
         store, mode = self._store, request.mode
-        if mode == ReadMode.VERIFY:
+        if mode is VERIFY:
             return Later(partial(self._verify, request), in_order=True)
-        if mode == ReadMode.DATA and request.count > self._most_read_blocks:
+        if mode is DATA and request.count > self._most_read_blocks:
             raise fail(errno.EINVAL, f"a read may ask for {TRANSFER_BYTES} bytes at most")
         blocks = store.describe(request.share, request.first, request.count, waited)
         reply = Blocks(blocks, bool(store.rebuilding))
-        if mode == ReadMode.DESCRIBE or not blocks:
+        if mode is not DATA or not blocks:
             return reply, ()
         data = store.read(request.share.object, blocks, waited)
         self._read_bytes += len(data)

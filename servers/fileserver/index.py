@@ -6,9 +6,10 @@ power cut keeps some prefix of the commits.
 
 import contextlib
 import errno
+import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +22,8 @@ from servers.fileserver.waits import Held
 
 FILE = "index.db"
 PAGE_BYTES = 4096
-PAGES_A_COMMIT = 4  # an estimate, which only times the checkpoints
+PAGES_A_COMMIT = 3  # an estimate, which only times the checkpoints
+ROW_BYTES = 64  # likewise
 MOST_RUNS = 1024
 BIAS = 1 << 63  # checksums are unsigned and SQLite's integers are not
 
@@ -37,9 +39,12 @@ CREATE TABLE journal (
 );
 CREATE TABLE runs (number INTEGER PRIMARY KEY, run INTEGER UNIQUE, survived INTEGER);
 CREATE TABLE state (
-    sequence INTEGER, used_bytes INTEGER, rebuilding INTEGER, boot TEXT, failed INTEGER, checkpoints INTEGER
+    sequence INTEGER, used_bytes INTEGER, rebuilding INTEGER, boot TEXT, failed INTEGER, synced INTEGER,
+    checkpoints INTEGER
 );
 """
+BLOCK_ROWS = "SELECT block, length, checksum, grant_number, counter FROM blocks WHERE object = ? AND "
+LISTED = "(SELECT value FROM json_each(?))"  # one statement for any number of ids
 
 
 class State(NamedTuple):
@@ -48,6 +53,7 @@ class State(NamedTuple):
     rebuilding: int
     boot: str  # the kernel's boot id while a server runs; empty after a clean stop
     failed: bool  # an fsync failed
+    synced: int  # the sequence up to which the side log is on disk
 
 
 def create_index(directory: Path, rebuilding: int) -> None:
@@ -58,7 +64,7 @@ def create_index(directory: Path, rebuilding: int) -> None:
     with contextlib.closing(sqlite3.connect(draft, isolation_level=None)) as database:
         database.executescript(
             f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA synchronous = OFF; BEGIN; {SCHEMA}"
-            f"INSERT INTO state VALUES (0, 0, {rebuilding}, '', 0, 0); COMMIT; PRAGMA journal_mode = WAL;"
+            f"INSERT INTO state VALUES (0, 0, {rebuilding}, '', 0, 0, 0); COMMIT; PRAGMA journal_mode = WAL;"
         )
     with draft.open("rb") as file:
         os.fsync(file.fileno())
@@ -75,7 +81,8 @@ class Index:
         self._flushes = flushes
         self._database = _connect(directory / FILE)
         self._checkpointer = _connect(directory / FILE)
-        self._run = self._database.execute
+        self._cursor = self._database.cursor()
+        self._run = self._cursor.execute
         self._log = os.open(directory / f"{FILE}-wal", os.O_RDONLY)
         self.log_bytes = os.fstat(self._log).st_size
         sync_directory(directory)
@@ -105,37 +112,67 @@ class Index:
         if isinstance(error, sqlite3.Error):
             raise _as_os_error(error) from error
 
-    def generation(self, object_id: int) -> int | None:
-        row = self._run("SELECT generation FROM objects WHERE id = ?", (object_id,)).fetchone()
-        return row[0] if row else None
+    def look_up(self, object_id: int) -> tuple[int | None, int | None]:
+        """The generation and the last block. An object of generation 0 has only its blocks' rows."""
+        generation, last_block = self._run(
+            "SELECT (SELECT generation FROM objects WHERE id = ?1), "
+            "(SELECT max(block) FROM blocks WHERE object = ?1)",
+            (object_id,),
+        ).fetchone()
+        return generation, last_block
 
     def set_generation(self, object_id: int, generation: int) -> None:
         self._run("INSERT OR REPLACE INTO objects VALUES (?, ?)", (object_id, generation))
 
-    def remove_object(self, object_id: int) -> bool:
-        return self._run("DELETE FROM objects WHERE id = ?", (object_id,)).rowcount > 0
+    def highest_object(self) -> int:
+        both = "SELECT (SELECT max(id) FROM objects), (SELECT max(object) FROM blocks)"
+        return max((one for one in self._run(both).fetchone() if one is not None), default=-1)
 
     def objects_after(self, after: int, most: int) -> list[int]:
-        rows = self._run("SELECT id FROM objects WHERE id > ? ORDER BY id LIMIT ?", (after, most))
+        rows = self._run(
+            "WITH RECURSIVE hops (id) AS (SELECT ?1 UNION ALL "
+            "  SELECT (SELECT min(object) FROM blocks WHERE object > id) FROM hops WHERE id NOT NULL "
+            "  LIMIT ?2 + 1) "
+            "SELECT id FROM hops WHERE id > ?1 "
+            "UNION SELECT * FROM (SELECT id FROM objects WHERE id > ?1 ORDER BY id LIMIT ?2) "
+            "ORDER BY 1 LIMIT ?2",
+            (after, most),
+        )
         return [object_id for (object_id,) in rows]
 
-    def end_block(self, object_id: int) -> int:
-        (last,) = self._run("SELECT max(block) FROM blocks WHERE object = ?", (object_id,)).fetchone()
-        return 0 if last is None else int(last) + 1
+    def holdings(self, objects: list[int], most_rows: int) -> dict[int, int] | None:
+        """The bytes of each object that exists, or None if they have more rows than that between them."""
+        listed = json.dumps(objects)
+        rows = self._run(
+            "SELECT object, sum(length), count(*) FROM "
+            f"(SELECT object, length FROM blocks WHERE object IN {LISTED} LIMIT ?) GROUP BY object",
+            (listed, most_rows + 1),
+        ).fetchall()
+        if sum([count for _, _, count in rows]) > most_rows:
+            return None
+        held = dict(self._run(f"SELECT id, 0 FROM objects WHERE id IN {LISTED}", (listed,)).fetchall())
+        return held | {object_id: size for object_id, size, _ in rows}
+
+    def remove_objects(self, objects: list[int]) -> None:
+        listed = (json.dumps(objects),)
+        self._run(f"DELETE FROM objects WHERE id IN {LISTED}", listed)
+        self._run(f"DELETE FROM blocks WHERE object IN {LISTED}", listed)
+        self.log_bytes += self._cursor.rowcount * ROW_BYTES
+
+    def block_from_end(self, object_id: int, rows: int) -> int:
+        """The first block of the object's last so many rows."""
+        query = "SELECT block FROM blocks WHERE object = ? ORDER BY block DESC LIMIT 1 OFFSET ?"
+        return int(self._run(query, (object_id, rows - 1)).fetchone()[0])
 
     def blocks(self, object_id: int, first: int, end: int) -> list[BlockInfo]:
-        rows = self._run(
-            "SELECT block, length, checksum, grant_number, counter FROM blocks "
-            "WHERE object = ? AND block >= ? AND block < ? ORDER BY block",
-            (object_id, first, end),
-        )
-        return [
-            BlockInfo(block, length, biased + BIAS, (grant, counter))
-            for block, length, biased, grant, counter in rows
-        ]
+        query = BLOCK_ROWS + "block >= ? AND block < ? ORDER BY block"
+        return _infos(self._run(query, (object_id, first, end)))
+
+    def scattered_blocks(self, object_id: int, blocks: list[int]) -> list[BlockInfo]:
+        return _infos(self._run(f"{BLOCK_ROWS} block IN {LISTED}", (object_id, json.dumps(blocks))))
 
     def put_blocks(self, object_id: int, blocks: Iterable[BlockInfo]) -> None:
-        self._database.executemany(
+        self._cursor.executemany(
             "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?)",
             [(object_id, info.block, info.length, info.checksum - BIAS, *info.version) for info in blocks],
         )
@@ -145,33 +182,41 @@ class Index:
         which, values = "FROM blocks WHERE object = ? AND block >= ? AND block < ?", (object_id, first, end)
         (held,) = self._run(f"SELECT sum(length) {which}", values).fetchone()
         if held is not None:
-            self._run(f"DELETE {which}", values)
+            self.log_bytes += self._run(f"DELETE {which}", values).rowcount * ROW_BYTES
         return held or 0
 
     def append(self, entries: Sequence[Entry], used_bytes: int) -> None:
         """Each entry carries the total in use, which spares every write an update of `state`."""
+        rows = []
         for entry in entries:
-            self._run(
-                "INSERT INTO journal (sequence, object, kind, position, length, data, used_bytes) "
-                "VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (entry.sequence, entry.object, int(entry.kind), *entry[3:], used_bytes),
-            )
-            self.log_bytes += len(entry.data)
+            rows.append((*entry, used_bytes))
+            self.log_bytes += ROW_BYTES + len(entry.data)
+        self._cursor.executemany(
+            "INSERT INTO journal (sequence, object, kind, position, length, data, used_bytes) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?)",
+            rows,
+        )
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> list[Entry]:
         query = "SELECT sequence, object, kind, position, length, data FROM journal ORDER BY sequence"
-        return map(Entry._make, self._run(query))
+        return list(map(Entry._make, self._run(query)))
 
-    def clear(self, sequences: list[int], last_sequence: int, used_bytes: int) -> None:
+    def remove_entries(self, sequences: list[int]) -> None:
+        """The state must be brought up to date in the same transaction."""
         if sequences and max(sequences) - min(sequences) + 1 == len(sequences):
             self._run("DELETE FROM journal WHERE sequence BETWEEN ? AND ?", (min(sequences), max(sequences)))
-        else:
-            self._database.executemany("DELETE FROM journal WHERE sequence = ?", zip(sequences))
-        self._run("UPDATE state SET sequence = ?, used_bytes = ?", (last_sequence, used_bytes))
+        elif sequences:
+            self._run(f"DELETE FROM journal WHERE sequence IN {LISTED}", (json.dumps(sequences),))
+
+    def clear(self, sequences: list[int], last_sequence: int, used_bytes: int, synced: int) -> None:
+        self.remove_entries(sequences)
+        self._run(
+            "UPDATE state SET sequence = ?, used_bytes = ?, synced = ?", (last_sequence, used_bytes, synced)
+        )
 
     def state(self) -> State:
         state = State(
-            *self._run("SELECT sequence, used_bytes, rebuilding, boot, failed FROM state").fetchone()
+            *self._run("SELECT sequence, used_bytes, rebuilding, boot, failed, synced FROM state").fetchone()
         )
         last = self._run("SELECT sequence, used_bytes FROM journal ORDER BY sequence DESC LIMIT 1").fetchone()
         if last and last[0] > state.sequence:
@@ -180,7 +225,8 @@ class Index:
 
     def set_state(self, state: State) -> None:
         self._run(
-            "UPDATE state SET sequence = ?, used_bytes = ?, rebuilding = ?, boot = ?, failed = ?", state
+            "UPDATE state SET sequence = ?, used_bytes = ?, rebuilding = ?, boot = ?, failed = ?, synced = ?",
+            state,
         )
 
     def begin_run(self, run: int, last_sequence: int, intact_up_to: int) -> None:
@@ -223,6 +269,13 @@ class Index:
             if error.sqlite_errorcode == sqlite3.SQLITE_IOERR_FSYNC:
                 self._flushes.record(failure)
             raise failure from error
+
+
+def _infos(rows: sqlite3.Cursor) -> list[BlockInfo]:
+    return [
+        BlockInfo(block, length, biased + BIAS, (grant, counter))
+        for block, length, biased, grant, counter in rows
+    ]
 
 
 def _connect(path: Path) -> sqlite3.Connection:

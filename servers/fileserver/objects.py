@@ -5,6 +5,7 @@ import contextlib
 import errno
 import os
 import re
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator
@@ -19,6 +20,7 @@ FOLDER = "objects"
 FAN_OUT = 256
 NEIGHBOUR_BITS = 10  # objects made together share a directory, and so its cached pages and its fsync
 MOST_OPEN = 512
+MOST_BUFFERS = 1024  # in one pwritev
 MOST_NAMED = 16_384
 FLUSH_ALL_ABOVE = 32  # for more files than this, one syncfs is cheaper than an fdatasync each
 
@@ -30,7 +32,15 @@ def create_folders(directory: Path) -> None:
 
 
 def object_path(directory: Path | str, object_id: int) -> str:
-    return f"{directory}/{FOLDER}/{(object_id >> NEIGHBOUR_BITS) % FAN_OUT:02x}/{object_id:016x}"
+    return f"{directory}/{FOLDER}/{_name(object_id)}"
+
+
+def _name(object_id: int) -> str:
+    return f"{_folder(object_id):02x}/{object_id:016x}"
+
+
+def _folder(object_id: int) -> int:
+    return (object_id >> NEIGHBOUR_BITS) % FAN_OUT
 
 
 def stored_objects(directory: Path) -> Iterator[int]:
@@ -43,6 +53,13 @@ def write_fully(descriptor: int, data: Buffer, position: int) -> None:
     done = os.pwrite(descriptor, data, position)
     while done < len(data):
         done += os.pwrite(descriptor, data[done:], position + done)
+
+
+def write_run(descriptor: int, parts: list[memoryview], position: int, length: int) -> None:
+    """At most MOST_BUFFERS parts, of `length` bytes in all, end to end."""
+    done = os.pwritev(descriptor, parts, position)
+    if done < length:
+        write_fully(descriptor, b"".join(parts)[done:], position + done)
 
 
 def write_zeros(descriptor: int, position: int, length: int) -> None:
@@ -61,6 +78,7 @@ class ObjectFiles:
         self._open: OrderedDict[int, int] = OrderedDict()
         self._named: set[int] = set()  # objects whose directory entry is known to be durable
         self._can_tell_cold = self._trust_syncfs = True
+        self._buffer = bytearray()
         self._flushing_all = threading.Lock()
         self.largest_bytes = _largest_file_bytes(directory / IDENTITY)
 
@@ -74,25 +92,44 @@ class ObjectFiles:
     def write(self, object_id: int, position: int, data: Buffer) -> None:
         write_fully(self._descriptor(object_id, os.O_CREAT), data, position)
 
-    def read_into(self, object_id: int, position: int, buffer: memoryview, may_block: bool) -> bool:
-        """False if the disk would have to be waited for. What the file lacks is left as it is."""
+    def read(
+        self, object_id: int, extents: list[list[int]], total: int, may_block: bool
+    ) -> memoryview | None:
+        """The (position, length) extents end to end, or None if the disk would have to be waited for."""
+        # The last buffer, if no view of it is left, is in the processor's cache and needs no zeroing.
+        if len(self._buffer) != total or sys.getrefcount(self._buffer) > 2:
+            self._buffer = bytearray(total)
+        data, start = memoryview(self._buffer), 0
+        for position, length in extents:
+            end = start + length
+            count = self._read_into(object_id, position, data[start:end], may_block) if length else 0
+            if count is None:
+                return None
+            if count < length:
+                data[start + count : end] = bytes(length - count)
+            start = end
+        return data
+
+    def _read_into(self, object_id: int, position: int, buffer: memoryview, may_block: bool) -> int | None:
         try:
             descriptor = self._descriptor(object_id, 0)
         except FileNotFoundError:
-            return True
+            return 0
         if not may_block and self._can_tell_cold:
             try:
                 count = os.preadv(descriptor, (buffer,), position, os.RWF_NOWAIT)
-                return count == len(buffer) or position + count >= os.fstat(descriptor).st_size
+                complete = count == len(buffer) or position + count >= os.fstat(descriptor).st_size
+                return count if complete else None
             except BlockingIOError:
-                return False
+                return None
             except OSError as error:
                 if error.errno != errno.EOPNOTSUPP:
                     raise
                 self._can_tell_cold = False
-        while buffer and (count := os.preadv(descriptor, (buffer,), position)):
-            buffer, position = buffer[count:], position + count
-        return True
+        done = 0
+        while done < len(buffer) and (count := os.preadv(descriptor, (buffer[done:],), position + done)):
+            done += count
+        return done
 
     def advise(self, object_id: int, position: int, length: int, advice: int) -> None:
         with contextlib.suppress(OSError):
@@ -114,15 +151,15 @@ class ObjectFiles:
             return descriptor
         if len(self._open) >= MOST_OPEN:
             os.close(self._open.popitem(last=False)[1])
-        path = object_path(self._directory, object_id)
-        descriptor = self._open[object_id] = os.open(path, os.O_RDWR | flags, 0o600)
+        descriptor = os.open(_name(object_id), os.O_RDWR | flags, 0o600, dir_fd=self._root)
+        self._open[object_id] = descriptor
         return descriptor
 
     # For any thread: these open descriptors of their own.
 
     @contextlib.contextmanager
     def opened(self, object_id: int, flags: int = 0) -> Iterator[int]:
-        descriptor = os.open(object_path(self._directory, object_id), os.O_RDWR | flags, 0o600)
+        descriptor = os.open(_name(object_id), os.O_RDWR | flags, 0o600, dir_fd=self._root)
         try:
             yield descriptor
         finally:
@@ -141,17 +178,20 @@ class ObjectFiles:
 
     def remove(self, object_id: int) -> None:
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(object_path(self._directory, object_id))
-        with self._flushes.guard(object_id):  # after any flush that still saw the old name
+            os.unlink(_name(object_id), dir_fd=self._root)
+        with self._flushes.turn(object_id):  # after any flush that still saw the old name
             self._named.discard(object_id)
 
     def flush(self, objects: Collection[int], removed: Collection[int] = ()) -> None:
         """Make the objects' bytes and names durable, and the absence of the `removed`."""
-        for folder in {os.path.dirname(object_path(self._directory, gone)) for gone in removed}:
-            sync_directory(folder)
+        for folder in set(map(_folder, removed)):
+            self._sync_folder(folder)
         if len(objects) <= FLUSH_ALL_ABOVE or not self._flush_all():
             for object_id in objects:
                 self._flush_one(object_id)
+
+    def _sync_folder(self, folder: int) -> None:
+        sync_directory(f"{self._directory}/{FOLDER}/{folder:02x}")
 
     def _flush_all(self) -> bool:
         """An error may be another program's, so from the first one on each file is asked for its own."""
@@ -171,7 +211,7 @@ class ObjectFiles:
         ):
             os.fdatasync(descriptor)
             if object_id not in self._named and os.fstat(descriptor).st_nlink:
-                sync_directory(os.path.dirname(object_path(self._directory, object_id)))
+                self._sync_folder(_folder(object_id))
                 if len(self._named) >= MOST_NAMED:
                     self._named.clear()
                 self._named.add(object_id)

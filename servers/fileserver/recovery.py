@@ -9,7 +9,8 @@ from pfsfuse.errors import UserError
 from pfsfuse.protocol.ranges import INFINITY, units_of
 from servers.fileserver import index, objects
 from servers.fileserver.flushes import Flushes
-from servers.fileserver.journal import Entry, Kind
+from servers.fileserver.journal import INLINE, PATCHED, ZEROS, Entry, Patching, encode_patching
+from servers.fileserver.replay import Replay
 from servers.fileserver.settling import settle
 from servers.fileserver.space import NO_ROOM
 from servers.fileserver.store import BLOCKING, Store, random_id
@@ -34,7 +35,7 @@ def holds_data(directory: Path) -> bool:
     if not is_formatted(directory):
         return False
     with contextlib.closing(index.Index(directory, Flushes())) as opened:
-        return bool(opened.objects_after(-1, 1) or list(opened.entries()))
+        return bool(opened.objects_after(-1, 1) or opened.entries())
 
 
 def format_store(directory: Path, rebuilding: bool) -> None:
@@ -78,41 +79,56 @@ def record_failure(store: Store) -> None:
 def _recover(store: Store, directory: Path, boot: str) -> None:
     before = store.index.state()
     power_cut = before.boot not in ("", boot)
-    torn = _torn_blocks(store, distrust_cache=before.failed)
-    if power_cut or before.failed or torn:
+    if before.failed:  # a page that failed to be written stays cached, and looks clean
+        store.side_log.drop_cache()
+        for object_id in {entry.object for entry in store.index.entries()}:
+            store.files.advise(object_id, 0, 0, os.POSIX_FADV_DONTNEED)
+    replay = Replay(store)
+    torn = _torn_blocks(store, replay)
+    lost = [*torn.values(), *replay.undone]
+    if power_cut or before.failed or lost:
         store.rebuilding = random_id()
         cause = "a failed fsync" if before.failed else "a crash of its machine"
-        log.warning("recent writes may be lost after %s; dropped %d torn blocks", cause, len(torn))
-    intact_up_to = -1 if before.failed else min(torn.values(), default=INFINITY) - 1
+        log.warning(
+            "recent writes may be lost after %s; dropped %d torn blocks and undid %d overwrites",
+            *(cause, len(torn), len(replay.undone)),
+        )
+    intact_up_to = -1 if before.failed else min(lost, default=INFINITY) - 1
 
     def begin() -> int:
         store.index.begin_run(store.run, before.sequence, intact_up_to)
-        store.index.set_state(before._replace(rebuilding=store.rebuilding, boot=boot, failed=False))
-        return -sum(store.index.remove_blocks(object_id, block, block + 1) for object_id, block in torn)
+        growth_bytes = replay.undo()
+        growth_bytes -= sum(store.index.remove_blocks(one, block, block + 1) for one, block in torn)
+        state = before._replace(rebuilding=store.rebuilding, boot=boot, failed=False)
+        store.index.set_state(state._replace(used_bytes=before.used_bytes + growth_bytes))
+        return growth_bytes
 
     size = store.block_bytes
-    zeroings = [
-        Entry(before.sequence + number, object_id, Kind.ZEROS, block * size, size)
-        for number, (object_id, block) in enumerate(torn, start=1)
+    zeroings = [Patching([(block * size, size, ZEROS)], []) for _, block in torn]
+    entries = [
+        Entry(before.sequence + number, object_id, PATCHED, INLINE, 0, encode_patching(zeroing))
+        for number, ((object_id, _), zeroing) in enumerate(zip(torn, zeroings, strict=True), start=1)
     ]
-    store.commit_even_if_full(begin, zeroings)
+    store.commit_even_if_full(begin, entries)
+    for entry, zeroing in zip(entries, zeroings, strict=True):
+        store.journal.add_patched(entry, zeroing.spans, b"")
     _settle_if_room(store)
-    if power_cut:
+    if power_cut or lost:
         _remove_strays(store, directory)
     store.space.restore_reserve()
 
 
-def _torn_blocks(store: Store, distrust_cache: bool) -> dict[tuple[int, int], int]:
+def _torn_blocks(store: Store, replay: Replay) -> dict[tuple[int, int], int]:
     """The sequence that wrote each block which was placed, never flushed, and does not match."""
     torn: dict[tuple[int, int], int] = {}
     for object_id, backlog in store.journal.backlogs.items():
-        if distrust_cache:  # a page that failed to be written stays cached, and looks clean
-            store.files.advise(object_id, 0, 0, os.POSIX_FADV_DONTNEED)
+        restored = replay.rows.get(object_id, {})
         for entry in backlog.placed:
             for info in store.index.blocks(
                 object_id, *units_of(entry.position, entry.length, store.block_bytes)
             ):
-                if store.verified(object_id, info, BLOCKING) is None:
+                row = restored.get(info.block, info)
+                if row and store.verified(object_id, row, BLOCKING) is None:
                     torn.setdefault((object_id, info.block), entry.sequence)
     return torn
 
@@ -129,6 +145,6 @@ def _settle_if_room(store: Store) -> None:
 def _remove_strays(store: Store, directory: Path) -> None:
     """Native files may have reached the disk though the commits that named them did not."""
     for object_id in objects.stored_objects(directory):
-        if store.index.generation(object_id) is None:
+        if store.index.look_up(object_id) == (None, None):
             store.files.forget(object_id)
             store.files.remove(object_id)

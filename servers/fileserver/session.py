@@ -50,7 +50,9 @@ class Session:
             return
         except Exception as error:
             outcome = _failure(frame, error)
-        if isinstance(outcome, Later) and outcome.in_order:
+        if not isinstance(outcome, Later):
+            self._connection.send(frame.call, *outcome)
+        elif outcome.in_order:
             self._begin_queue(frame, None)
         else:
             self._conclude(frame, outcome)

@@ -16,11 +16,13 @@ from servers.fileserver.recovery import record_failure
 from servers.fileserver.settling import Flush, Round
 from servers.fileserver.space import NO_ROOM
 from servers.fileserver.store import NOT_YET, Store, Waited
-from servers.fileserver.waits import Cold, Crowded, Held, Wait
+from servers.fileserver.waits import Cold, Crowded, Held, Unfinished, Wait
 
 log = logging.getLogger(__name__)
 SETTLE_EVERY_S = 3.0
-FREE_AFTER_S = 0.1  # lets the deletions of one `rm -r` share their fsyncs
+FREE_AFTER_S = 0.1  # lets cuts and large deletions share their fsyncs
+DELETIONS_PAUSED_S = 1.0  # until then an `rm -r` may be running, and unlinking would compete with it
+MOST_ROUNDS_SPARED = 10
 HURRY_AT_LOAD = 0.5
 CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
 SHRINK_LOG_ABOVE_BYTES = MIB
@@ -63,6 +65,8 @@ class Settler:
         self._released = trio.Event()
         self._trouble: OSError | None = None  # of the last round
         self._log_grew = False
+        self._deletions = self._rounds_spared = 0
+        self._deleting_until = 0.0
         self._to_write_back, self._to_flush = _Streams(WRITE_BACK_BYTES), _Streams(FLUSH_STREAM_BYTES)
         self._readers = trio.CapacityLimiter(READ_THREADS)
         self._syncers = trio.CapacityLimiter(SYNC_THREADS)
@@ -88,6 +92,8 @@ class Settler:
                 waited = replace(waited, disk=True)
             elif isinstance(wait, Held):
                 await self._await_index()
+            elif isinstance(wait, Unfinished):
+                await trio.lowlevel.checkpoint()
             elif isinstance(wait, Crowded):
                 if waited.settler and (trouble := self._trouble):  # waiting longer would not help
                     raise fail(errno.ENOSPC if trouble.errno in NO_ROOM else errno.EIO)
@@ -107,7 +113,7 @@ class Settler:
             raise
 
     async def _flush(self, flush: Flush) -> None:
-        if flush.objects:
+        if flush.needed:
             await to_thread.run_sync(flush.run, limiter=self._syncers)
             await self._await_index()
             flush.finish()
@@ -126,7 +132,11 @@ class Settler:
 
     async def _write_back(self) -> None:
         while True:
-            await to_thread.run_sync(self._store.files.start_write_back, await self._to_write_back.take())
+            await to_thread.run_sync(self._start_write_back, await self._to_write_back.take())
+
+    def _start_write_back(self, objects: set[int]) -> None:
+        self._store.side_log.start_write_back()
+        self._store.files.start_write_back(objects)
 
     async def _flush_streams(self) -> None:
         """Write-back reaches only the disk's cache, and emptying a large one can take as long again."""
@@ -137,9 +147,15 @@ class Settler:
 
     def _note_change(self) -> None:
         self._changed.set()
+        journal = self._store.journal
+        if journal.deletions != self._deletions:
+            self._deletions, self._deleting_until = (
+                journal.deletions,
+                trio.current_time() + DELETIONS_PAUSED_S,
+            )
         if self._store.load() >= HURRY_AT_LOAD and not self._trouble:
             self._hurry()
-        elif self._store.journal.freeing:
+        elif journal.urgent:
             self._alarm.deadline = min(self._alarm.deadline, trio.current_time() + FREE_AFTER_S)
 
     def _hurry(self) -> None:
@@ -166,9 +182,11 @@ class Settler:
             await self._changed.wait()
             due_at = trio.current_time() + SETTLE_EVERY_S
             while await self._sleep_until(due_at):
-                await self._round(freeing_only=True)
+                await self._round(freeing_only=True, spare_deleted=True)
+            spare = self._may_spare_deleted()
+            self._rounds_spared = self._rounds_spared + 1 if spare else 0
             self._changed, self._hurried = trio.Event(), False
-            await self._round(freeing_only=False)
+            await self._round(freeing_only=False, spare_deleted=spare)
             if store.journal.entries or store.index.durable_commits < store.index.commits:
                 self._changed.set()
             if not self._trouble and store.load() >= HURRY_AT_LOAD:
@@ -176,20 +194,24 @@ class Settler:
         record_failure(store)
         self._round_over.set()
 
+    def _may_spare_deleted(self) -> bool:
+        pressed = self._hurried or not self._store.space.reserved or self._rounds_spared >= MOST_ROUNDS_SPARED
+        return not pressed and trio.current_time() < self._deleting_until
+
     async def _sleep_until(self, due_at: float) -> bool:
         """Returns whether it woke early only to free space."""
         self._alarm = trio.CancelScope(deadline=due_at)
-        if self._store.journal.freeing and not self._trouble:
+        if self._store.journal.urgent and not self._trouble:
             self._alarm.deadline = min(due_at, trio.current_time() + FREE_AFTER_S)
         if not self._hurried:
             with self._alarm:
                 await trio.sleep_forever()
         return not self._hurried and trio.current_time() < due_at
 
-    async def _round(self, freeing_only: bool) -> None:
+    async def _round(self, freeing_only: bool, spare_deleted: bool) -> None:
         store = self._store
         idle = not store.journal.entries
-        job = Round(store, freeing_only)
+        job = Round(store, freeing_only, spare_deleted)
         try:
             await to_thread.run_sync(job.run)
             job.finish()
@@ -206,21 +228,27 @@ class Settler:
             self._round_over = trio.Event()
 
     async def _checkpoint(self, idle: bool) -> None:
-        """A busy server reuses the log's file; an idle one gives its space back."""
+        """A busy server reuses its logs' files; an idle one gives their space back."""
         store, index = self._store, self._store.index
         self._log_grew |= index.log_bytes > SHRINK_LOG_ABOVE_BYTES
         shrink = idle and self._log_grew and store.space.reserved
         short = not store.space.reserved and index.log_bytes
+        if (idle or not store.space.reserved) and store.side_log.can_shrink():
+            await self._holding_index(store.side_log.shrink)
         if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.most_log_bytes):
             return
         await to_thread.run_sync(index.copy_log)
-        index.held, self._released = True, trio.Event()
-        try:
-            await to_thread.run_sync(index.restart_log, shrink)
-        finally:
-            index.held = False
-            self._released.set()
+        await self._holding_index(lambda: index.restart_log(shrink))
         self._log_grew &= not shrink
         if not store.space.reserved:
             with contextlib.suppress(OSError):
                 store.space.restore_reserve()
+
+    async def _holding_index(self, job: Callable[[], None]) -> None:
+        index = self._store.index
+        index.held, self._released = True, trio.Event()
+        try:
+            await to_thread.run_sync(job)
+        finally:
+            index.held = False
+            self._released.set()

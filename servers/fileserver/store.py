@@ -8,7 +8,6 @@ import errno
 import logging
 import os
 import secrets
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,24 +20,31 @@ from pfsfuse.protocol.recipe import Share
 from servers.fileserver.edits import Edit, Located, check_pieces
 from servers.fileserver.flushes import Flushes
 from servers.fileserver.index import Index
-from servers.fileserver.journal import Entry, Journal, Kind, overlay
+from servers.fileserver.journal import (
+    CUT,
+    DELETE,
+    INLINE,
+    PATCHED,
+    PLACED,
+    Entry,
+    Journal,
+    Patching,
+    encode_patching,
+    overlay,
+)
 from servers.fileserver.objects import ObjectFiles
+from servers.fileserver.records import ObjectRecord, Records
+from servers.fileserver.side_log import SideLog
 from servers.fileserver.space import NO_ROOM, Space
-from servers.fileserver.waits import Cold, Crowded, Held
+from servers.fileserver.waits import Cold, Crowded, Held, Unfinished
 
 log = logging.getLogger(__name__)
-MOST_RECORDS = 16_384
+MOST_INLINE_BYTES = 16 << 10  # in the index, where a Sync finds them with one fsync and not two
+MOST_ROWS_DELETED = 4096  # in one turn of the loop
 MOST_ENTRIES = 32_768
 MOST_PATCH_BYTES = 64 * MIB
 MOST_LOG_BYTES = 256 * MIB
 MOST_PLACED_BYTES = 2048 * MIB  # what a start may have to verify
-
-
-@dataclass(slots=True)
-class ObjectRecord:
-    generation: int = 0
-    end_block: int = 0  # no block from here on has a row
-    indexed: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,20 +71,20 @@ class Store:
         self.flushes = Flushes()
         self.space = Space(directory, capacity_bytes)
         self.files = ObjectFiles(directory, self.flushes)
+        self.side_log = SideLog(directory, self.flushes)  # before the index, which syncs the directory
         self.index = Index(directory, self.flushes)
         self.journal = Journal(block_bytes)
-        for entry in self.index.entries():
-            self.journal.add(entry)
-        self.sequence, self.space.used_bytes, self.rebuilding, _, _ = self.index.state()
+        self.sequence, self.space.used_bytes, self.rebuilding, _, _, self.side_log.synced = self.index.state()
         self.run = random_id()
         self.on_change: Callable[[], None] = lambda: None
-        self._records: OrderedDict[int, ObjectRecord] = OrderedDict()
+        self._records = Records(self.index)
         self._most_blocks = self.files.largest_bytes // block_bytes
         self._most_patch_bytes = min(MOST_PATCH_BYTES, self.space.disk_bytes // 16)
         self.most_log_bytes = min(MOST_LOG_BYTES, self.space.disk_bytes // 8)
 
     def close(self) -> None:
         self.files.close()
+        self.side_log.close()
         self.index.close()
 
     def load(self) -> float:
@@ -93,16 +99,16 @@ class Store:
 
     def adopt(self, share: Share, waited: Waited = NOT_YET) -> ObjectRecord:
         """Refuse an older generation; take up a newer one, with its cuts."""
-        record = self._record(share.object)
-        if share.generation < record.generation:
-            raise fail(errno.ESTALE, f"object {share.object} is at generation {record.generation}")
-        if share.generation > record.generation:
+        record = self._records.get(share.object)
+        if share.generation != record.generation:
+            if share.generation < record.generation:
+                raise fail(errno.ESTALE, f"object {share.object} is at generation {record.generation}")
             self._advance(share, record, waited)
         return record
 
     def describe(self, share: Share, first: int, count: int, waited: Waited = NOT_YET) -> list[BlockInfo]:
-        end = min(first + count, self.adopt(share, waited).end_block)
-        return self.index.blocks(share.object, first, end) if first < end else []
+        record = self.adopt(share, waited)
+        return self._records.span(share.object, record, first, min(first + count, record.end_block))
 
     def read(self, object_id: int, blocks: Sequence[BlockInfo], waited: Waited = NOT_YET) -> memoryview:
         """The bytes, end to end and unverified, of blocks that were described with no wait since."""
@@ -117,12 +123,9 @@ class Store:
                 extents.append([position, info.length])
             end = position + info.length
             total += info.length
-        data, start = memoryview(bytearray(total)), 0
-        for position, length in extents:
-            into = data[start : start + length]
-            if length and not self.files.read_into(object_id, position, into, waited.disk):
-                raise Cold(object_id, [info.block for info in blocks])
-            start += length
+        data = self.files.read(object_id, extents, total, waited.disk)
+        if data is None:
+            raise Cold(object_id, [info.block for info in blocks])
         backlog = self.journal.backlogs.get(object_id)
         if backlog and backlog.patches:
             start = 0
@@ -141,6 +144,12 @@ class Store:
                 raise
             return None
         return data if checksum(data) == info.checksum else None
+
+    def shortened(self, object_id: int, info: BlockInfo, length: int, waited: Waited) -> BlockInfo:
+        data = self.verified(object_id, info, waited)
+        # Damaged bytes must not earn a matching checksum; the old one fits no shorter block.
+        digest = info.checksum ^ 1 if data is None else checksum(data[:length])
+        return BlockInfo(info.block, length, digest, info.version)
 
     def damaged(self, object_id: int, blocks: Sequence[BlockInfo], waited: Waited = NOT_YET) -> list[int]:
         try:
@@ -165,7 +174,7 @@ class Store:
             raise Crowded
         by_block = check_pieces(pieces, bulk, self.block_bytes, self._most_blocks)
         record = self.adopt(share, waited)
-        edit = self._plan(share.object, record, by_block, bulk, waited)
+        edit = self._plan(share.object, record, by_block, waited)
         if edit.rows:
             if not self.space.fits(edit.growth_bytes):
                 raise fail(errno.ENOSPC)
@@ -180,20 +189,22 @@ class Store:
         return Written(self.run, self.sequence)
 
     def delete(self, objects: Iterable[int]) -> None:
-        known = [object_id for object_id in set(objects) if self._record(object_id).indexed]
-        if not known:
-            return
-
-        def remove() -> int:
-            for object_id in known:
-                self.index.remove_object(object_id)
-            return -sum(self.index.remove_blocks(object_id, 0, INFINITY) for object_id in known)
-
-        entries = [Entry(self.sequence + n, gone, Kind.DELETE) for n, gone in enumerate(known, start=1)]
-        self.commit_even_if_full(remove, entries)
-        for object_id in known:
-            self._records.pop(object_id, None)
-            self.files.forget(object_id)  # or the last close, here on the loop, would do the freeing
+        """Raises `Unfinished` after a share of the work, if there are many rows to remove."""
+        if self.index.held:
+            raise Held
+        wanted = list(objects)
+        while wanted:
+            batch = wanted
+            while (held := self.index.holdings(batch, MOST_ROWS_DELETED)) is None:
+                if len(batch) == 1:
+                    self._shed(batch[0])
+                    raise Unfinished
+                batch = batch[: len(batch) // 2]
+            wanted = wanted[len(batch) :]
+            if held:
+                self._remove(held)
+                if wanted:
+                    raise Unfinished
 
     def list_objects(self, after: int) -> list[int]:
         return self.index.objects_after(after, MOST_DESCRIBED)
@@ -211,6 +222,7 @@ class Store:
             log.info("the server has caught up")
 
     def commit_even_if_full(self, change: Callable[[], int | None], entries: Sequence[Entry] = ()) -> None:
+        """`change` edits the index and returns by how much the bytes in use grow."""
         try:
             self._commit(change, entries)
         except OSError as error:
@@ -218,32 +230,36 @@ class Store:
                 raise
             self.space.release_reserve()
             self._commit(change, entries)
+        self.on_change()
 
     def _commit(self, change: Callable[[], int | None], entries: Sequence[Entry]) -> None:
-        """The commit point. `change` edits the index and returns by how much the bytes in use grow."""
+        """The commit point. A PATCHED entry is left for the caller to add to the journal in memory."""
         with self.index:
             used_bytes = self.space.used_bytes + (change() or 0)
             self.index.append(entries, used_bytes)
         self.space.used_bytes = used_bytes
         self.sequence += len(entries)
         for entry in entries:
-            self.journal.add(entry)
-        self.on_change()
+            if entry.kind != PATCHED:
+                self.journal.add(entry)
 
-    def _record(self, object_id: int) -> ObjectRecord:
-        record = self._records.get(object_id)
-        if record is not None:
-            self._records.move_to_end(object_id)
-            return record
-        generation = self.index.generation(object_id)
-        if generation is None:
-            record = ObjectRecord()
-        else:
-            record = ObjectRecord(generation, self.index.end_block(object_id), indexed=True)
-        if len(self._records) >= MOST_RECORDS:
-            self._records.popitem(last=False)
-        self._records[object_id] = record
-        return record
+    def _remove(self, held: dict[int, int]) -> None:
+        def remove() -> int:
+            self.index.remove_objects(list(held))
+            return -sum(held.values())
+
+        numbered = enumerate(held.items(), start=self.sequence + 1)
+        self.commit_even_if_full(remove, [Entry(n, gone, DELETE, 0, size) for n, (gone, size) in numbered])
+        for object_id in held:
+            self._records.forget(object_id)
+            self.files.forget(object_id)  # or the last close, here on the loop, would do the freeing
+
+    def _shed(self, object_id: int) -> None:
+        """Cut the last rows off an object that is being deleted."""
+        first = self.index.block_from_end(object_id, MOST_ROWS_DELETED)
+        cut = Entry(self.sequence + 1, object_id, CUT, first * self.block_bytes)
+        self.commit_even_if_full(lambda: -self.index.remove_blocks(object_id, first, INFINITY), [cut])
+        self._records.forget(object_id)
 
     def _advance(self, share: Share, record: ObjectRecord, waited: Waited) -> None:
         sizes = [cut.size for cut in share.cuts if record.generation < cut.generation <= share.generation]
@@ -259,39 +275,27 @@ class Store:
             self.index.put_blocks(share.object, tail)
             return -shed_bytes - self.index.remove_blocks(share.object, end_block, INFINITY)
 
-        self.commit_even_if_full(advance, [Entry(self.sequence + 1, share.object, Kind.CUT, size)] * cuts)
+        self.commit_even_if_full(advance, [Entry(self.sequence + 1, share.object, CUT, size)] * cuts)
         record.generation, record.indexed = share.generation, True
-        record.end_block = min(record.end_block, end_block)
+        if cuts:
+            record.end_block = end_block
+            record.rows.clear()
 
     def _shortened_tail(self, object_id: int, size: int, waited: Waited) -> tuple[list[BlockInfo], int]:
         """The new row of the block that a cut runs through, if any, and the bytes that it loses."""
         block, length = divmod(size, self.block_bytes)
         for info in self.index.blocks(object_id, block, block + 1):
             if 0 < length < info.length:
-                data = self.verified(object_id, info, waited)
-                # Damaged bytes must not earn a matching checksum; the old one fits no shorter block.
-                digest = info.checksum ^ 1 if data is None else checksum(data[:length])
-                return [BlockInfo(block, length, digest, info.version)], info.length - length
+                return [self.shortened(object_id, info, length, waited)], info.length - length
         return [], 0
 
     def _plan(
-        self,
-        object_id: int,
-        record: ObjectRecord,
-        by_block: dict[int, list[Located]],
-        bulk: memoryview,
-        waited: Waited,
+        self, object_id: int, record: ObjectRecord, by_block: dict[int, list[Located]], waited: Waited
     ) -> Edit:
-        stored = self._rows(object_id, [block for block in by_block if block < record.end_block])
+        within = [block for block in by_block if block < record.end_block]
+        stored = self._records.scattered(object_id, record, within) if within else {}
         backlog = self.journal.backlogs.get(object_id)
-        edit = Edit(
-            object_id,
-            self.block_bytes,
-            bulk,
-            self.sequence,
-            backlog,
-            lambda info: self.verified(object_id, info, waited),
-        )
+        edit = Edit(object_id, self.block_bytes, backlog, lambda info: self.verified(object_id, info, waited))
         try:
             for block, pieces in by_block.items():
                 edit.add(block, stored.get(block), pieces)
@@ -299,30 +303,39 @@ class Store:
             raise Cold(object_id, sorted(stored)) from None
         return edit
 
-    def _rows(self, object_id: int, blocks: list[int]) -> dict[int, BlockInfo]:
-        if not blocks:
-            return {}
-        first, end = min(blocks), max(blocks) + 1
-        spans = [(first, end)] if end - first == len(blocks) else [(block, block + 1) for block in blocks]
-        return {info.block: info for span in spans for info in self.index.blocks(object_id, *span)}
-
     def _apply(self, object_id: int, record: ObjectRecord, edit: Edit, bulk: memoryview) -> None:
         def put() -> int:
-            if not record.indexed:
-                self.index.set_generation(object_id, record.generation)
-            self.index.put_blocks(object_id, edit.rows)
+            self.index.put_blocks(object_id, edit.rows.values())
             return edit.growth_bytes
 
         self.space.require_reserve()
+        entries: list[Entry] = []
+        sequence, payload = self.sequence, b"".join(edit.parts)
         try:
             for position, start, length in edit.placements:
                 self.files.write(object_id, position, bulk[start : start + length])
-            self._commit(put, edit.finish())
+                sequence += 1
+                entries.append(Entry(sequence, object_id, PLACED, position, length))
+            if edit.before:
+                entries.append(self._patched(sequence + 1, object_id, edit, payload))
+            self._commit(put, entries)
         except OSError:
             self._unplace(object_id, record, edit)
             raise
+        if edit.before:
+            self.journal.add_patched(entries[-1], edit.spans, payload)
         record.indexed = True
-        record.end_block = max(record.end_block, max([row.block for row in edit.rows]) + 1)
+        record.end_block = max(record.end_block, max(edit.rows) + 1)
+        self._records.remember(record, edit.rows)
+        self.on_change()
+
+    def _patched(self, sequence: int, object_id: int, edit: Edit, payload: bytes) -> Entry:
+        if len(payload) <= MOST_INLINE_BYTES:
+            position, patching = INLINE, Patching(edit.spans, edit.before, payload)
+        else:
+            position = self.side_log.append(payload)
+            patching = Patching(edit.spans, edit.before, checksum=checksum(payload))
+        return Entry(sequence, object_id, PATCHED, position, len(payload), encode_patching(patching))
 
     def _unplace(self, object_id: int, record: ObjectRecord, edit: Edit) -> None:
         for position, _, length in edit.placements:

@@ -1,4 +1,4 @@
-"""How the store, which never waits, asks its caller to. It has applied nothing of the request by then."""
+"""How the store, which never waits, asks its caller to. Making the same call again is always safe."""
 
 from collections.abc import Sequence
 
@@ -20,3 +20,7 @@ class Held(Wait):
 
 class Crowded(Wait):
     """The journal is full, or space is about to be freed: wait for the settler."""
+
+
+class Unfinished(Wait):
+    """A share of a long deletion is done: let other connections have a turn."""

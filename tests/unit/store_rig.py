@@ -1,6 +1,8 @@
 """A store with a plain model beside it, and random work for both."""
 
+import contextlib
 import errno
+import itertools
 import random
 from pathlib import Path
 
@@ -10,14 +12,22 @@ from pfsfuse.config import Address, Config, ServerConfig
 from pfsfuse.protocol.data_messages import Piece, checksum
 from pfsfuse.protocol.recipe import Cut, Share
 from servers.directory import IDENTITY
-from servers.fileserver import recovery
+from servers.fileserver import recovery, side_log, store
 from servers.fileserver.objects import object_path
 from servers.fileserver.settling import Flush, Round
 from servers.fileserver.store import BLOCKING
+from servers.fileserver.waits import Unfinished
 
 BLOCK = 4096
 BLOCKS = 6
 OBJECTS = (1, 2, 3)
+
+
+def scale_down(monkeypatch):
+    """So that small writes use the side log, its segments are reused, and deletions take turns."""
+    monkeypatch.setattr(store, "MOST_INLINE_BYTES", 700)
+    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 2)
+    monkeypatch.setattr(side_log, "SEGMENT_BYTES", 26 * BLOCK)
 
 
 def config_for(directory: Path, **settings) -> tuple[Config, ServerConfig]:
@@ -54,6 +64,13 @@ class Rig:
         written = self.store.write(share, [one for one, _ in pieces], bulk, BLOCKING)
         return written.run, written.sequence
 
+    def delete(self, *objects):
+        """Returns the number of turns that it took."""
+        for turns in itertools.count(1):
+            with contextlib.suppress(Unfinished):
+                self.store.delete(objects)
+                return turns
+
     def sync(self, *objects):
         flush = Flush(self.store, objects)
         flush.run()
@@ -62,7 +79,7 @@ class Rig:
 
     def contents(self, object_id):
         """For each block, its version's counter and its bytes, which are None if they are damaged."""
-        share = Share(object_id, self.store.index.generation(object_id) or 0)
+        share = Share(object_id, self.store.index.look_up(object_id)[0] or 0)
         blocks = self.store.describe(share, 0, 4096)
         data, found = bytes(self.store.read(object_id, blocks, BLOCKING)), {}
         for info in blocks:
@@ -92,7 +109,7 @@ class Workload:
         self.round_steps = []
 
     def step(self):
-        """Returns the object, and what `write` or `sync` returned."""
+        """Returns the object, and what the action returned."""
         actions = {self.write: 10, self.cut: 2, self.delete: 1, self.sync: 2, self.settle: 5}
         (action,) = self.random.choices(list(actions), list(actions.values()))
         object_id = self.random.choice(OBJECTS)
@@ -131,10 +148,11 @@ class Workload:
         }
         cuts = Cut(generation - 2, 0), Cut(generation - 1, size), Cut(generation, size + BLOCK)
         self.rig.store.adopt(Share(object_id, generation, cuts), BLOCKING)
+        return size
 
     def delete(self, object_id):
         self.model[object_id], self.generations[object_id] = {}, 0
-        self.rig.store.delete([object_id])
+        self.rig.delete(object_id)
 
     def sync(self, object_id):
         self.rig.sync(object_id)
@@ -143,5 +161,5 @@ class Workload:
         if self.round_steps:
             self.round_steps.pop(0)()
         else:
-            job = Round(self.rig.store, freeing_only=self.random.random() < 0.3)
+            job = Round(self.rig.store, self.random.random() < 0.3, self.random.random() < 0.3)
             self.round_steps = [job.run, job.finish]

@@ -1,5 +1,6 @@
 """The storage layer: against a model, and with damage, a capacity and a failing disk."""
 
+import contextlib
 import errno
 import os
 
@@ -7,10 +8,10 @@ import pytest
 
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.protocol.recipe import Cut, Share
-from servers.fileserver import objects, settling, store
+from servers.fileserver import objects, records, settling, side_log, store
 from servers.fileserver.settling import Round, settle
-from servers.fileserver.waits import Crowded, Held
-from tests.unit.store_rig import BLOCK, OBJECTS, Rig, Workload, piece, refusal
+from servers.fileserver.waits import Crowded, Held, Unfinished
+from tests.unit.store_rig import BLOCK, OBJECTS, Rig, Workload, piece, refusal, scale_down
 
 ONE = Share(1, 0)
 A, B = b"a" * BLOCK, b"b" * BLOCK
@@ -32,7 +33,9 @@ def broken(code):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_it_matches_the_model_through_restarts(rig, seed, monkeypatch):
-    monkeypatch.setattr(store, "MOST_RECORDS", 2)
+    scale_down(monkeypatch)
+    monkeypatch.setattr(records, "MOST_RECORDS", 2 + seed % 2)
+    monkeypatch.setattr(records, "MOST_ROWS", 5 + 10 * seed)
     monkeypatch.setattr(objects, "MOST_OPEN", 2)
     monkeypatch.setattr(objects, "FLUSH_ALL_ABOVE", 3)
     work = Workload(rig, seed)
@@ -47,7 +50,8 @@ def test_it_matches_the_model_through_restarts(rig, seed, monkeypatch):
     settle(rig.store)
     journal = rig.store.journal
     assert (journal.entries, journal.patch_bytes, journal.placed_bytes, journal.freeing) == (0, 0, 0, 0)
-    assert not list(rig.store.index.entries())
+    assert not (journal.urgent or journal.backlogs or rig.store.index.entries())
+    assert (rig.directory / side_log.FILE).stat().st_size == 0
     assert not rig.store.rebuilding
 
 
@@ -194,7 +198,7 @@ def test_a_patch_that_finds_no_room_stays_readable_and_stops_no_deletion(rig, mo
         rig.write(share, piece(0, B, 2))
     rig.store.delete([2])
     with monkeypatch.context() as patch:
-        patch.setattr(settling, "write_fully", broken(errno.ENOSPC))
+        patch.setattr(settling, "write_run", broken(errno.ENOSPC))
         assert refusal(settle, rig.store) == "ENOSPC"
         assert not rig.native(2).exists()
         rig.restart()
@@ -218,3 +222,88 @@ def test_writes_wait_for_the_settler_and_for_a_checkpoint(rig, monkeypatch):
     rig.store.index.held = False
     rig.write(ONE, piece(1, B, 2))
     assert rig.contents(1) == {0: (1, A), 1: (2, B), 2: (1, A)}
+
+
+LARGE = range(8)  # too many blocks for their bytes to go into the index
+
+
+def overwrite(rig, data, version):
+    return rig.write(ONE, *(piece(block, data, version) for block in LARGE))
+
+
+def spoil_side_log(rig, position=0):
+    with (rig.directory / side_log.FILE).open("r+b") as file:
+        file.seek(position)
+        file.write(b"spoilt")
+
+
+def test_a_large_overwrite_keeps_its_bytes_out_of_the_index(rig):
+    overwrite(rig, A, 1)
+    written = overwrite(rig, B, 2)
+    assert sum(len(entry.data) for entry in rig.store.index.entries()) < BLOCK
+    rig.restart()
+    rig.store.check_survived([written])
+    assert rig.native(1).read_bytes() == B * len(LARGE)
+
+
+def test_a_torn_overwrite_is_undone_with_what_followed_but_for_a_cut(rig):
+    overwrite(rig, A, 1)
+    kept, lost = overwrite(rig, B, 2), overwrite(rig, A, 3)
+    rig.write(ONE, piece(0, b"x", 4, offset=9))
+    rig.store.adopt(Share(1, 1, (Cut(1, BLOCK + 5),)), store.BLOCKING)
+    spoil_side_log(rig, len(LARGE) * BLOCK)
+    for _ in range(2):
+        rig.restart()
+        assert rig.contents(1) == {0: (2, B), 1: (2, B[:5])}
+        assert rig.store.space.used_bytes == BLOCK + 5
+        rig.store.check_survived([kept])
+        assert refusal(rig.store.check_survived, [lost]) == "EIO"
+        assert rig.store.rebuilding
+
+
+def test_damage_to_a_synced_overwrite_does_not_bring_the_old_bytes_back(rig):
+    overwrite(rig, A, 1)
+    overwrite(rig, B, 2)
+    rig.sync(1)
+    spoil_side_log(rig)
+    rig.restart(boot="second")
+    assert rig.contents(1) == {block: (2, B if block else None) for block in LARGE}
+
+
+def test_the_side_log_is_used_again(rig, monkeypatch):
+    monkeypatch.setattr(side_log, "SEGMENT_BYTES", len(LARGE) * BLOCK)
+    for version in range(1, 12):
+        overwrite(rig, A, version)
+        job = Round(rig.store)
+        job.run()
+        job.finish()
+    assert (rig.directory / side_log.FILE).stat().st_size == 2 * side_log.SEGMENT_BYTES
+
+
+def test_a_deletion_removes_a_bounded_number_of_rows_in_a_turn(rig, monkeypatch):
+    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 10)
+    rig.write(ONE, *(piece(3 * block, b"x", 1) for block in range(45)))
+    for object_id in range(2, 32):
+        rig.write(Share(object_id, object_id % 2), piece(0, b"x", 1))
+    assert rig.store.list_objects(5) == list(range(6, 32))
+    while used_bytes := rig.store.space.used_bytes:
+        with contextlib.suppress(Unfinished):
+            rig.store.delete(range(40))
+        assert 0 < used_bytes - rig.store.space.used_bytes <= 10
+    rig.restart()
+    assert rig.store.list_objects(0) == list(objects.stored_objects(rig.directory)) == []
+
+
+def test_the_hot_requests_make_few_statements(rig):
+    def statements(call, *arguments):
+        made = []
+        rig.store.index._database.set_trace_callback(made.append)
+        call(*arguments)
+        return [statement.split()[0] for statement in made]
+
+    assert statements(rig.write, ONE, piece(0, A, 1)) == ["BEGIN", "INSERT", "INSERT", "COMMIT"]
+    assert statements(rig.store.describe, ONE, 0, 1) == []
+    rig.write(ONE, *(piece(block, A, 1) for block in range(1, 20)))
+    rig.restart()
+    scattered = statements(rig.write, ONE, *(piece(block, b"x", 2, offset=1) for block in range(0, 20, 2)))
+    assert (scattered.count("SELECT"), scattered.count("INSERT")) == (2, 10 + 1)

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from servers.directory import IDENTITY
-from servers.fileserver import objects
-from tests.unit.store_rig import BLOCKS, OBJECTS, Rig, Workload
+from servers.fileserver import objects, side_log
+from tests.unit.store_rig import BLOCK, BLOCKS, OBJECTS, Rig, Workload, scale_down
 
 SECTOR = 512
 
@@ -20,10 +20,12 @@ class Disk:
     def __init__(self, rig: Rig, seed: int) -> None:
         self.rig, self.random = rig, random.Random(seed)
         self.log = rig.directory / "index.db-wal"
-        self.paths = [self.log, *map(rig.native, OBJECTS)]
+        self.side_log = rig.directory / side_log.FILE
+        self.paths = [self.log, self.side_log, *map(rig.native, OBJECTS)]
         self.pinned = []  # so that no inode number is used twice
         self.synced, self.names = {}, {}
         self.note_sync(self.log)
+        self.note_sync(rig.directory)
 
     def note_sync(self, target: Path):
         for path in self.paths:
@@ -68,6 +70,8 @@ class Promises:
         self.states = {(one, block): [None] for one in OBJECTS for block in range(BLOCKS)}
         self.writes = []  # the object, the write's name, and how many states its blocks had had by then
         self.floors = dict.fromkeys(self.states, 0)
+        # A cut may outlive the overwrites before it: the number of each state, and what a cut leaves of it.
+        self.cut_states = {key: [] for key in self.states}
 
     def note(self, action, object_id, result):
         keys = [(object_id, block) for block in range(BLOCKS)]
@@ -76,7 +80,12 @@ class Promises:
             if (state := self.work.model[object_id].get(key[1])) != self.states[key][-1]:
                 self.states[key].append(state)
         latest = {key: len(self.states[key]) - 1 for key in keys}
-        if action == "sync":
+        if action == "cut":
+            for key in keys:
+                if (length := result - key[1] * BLOCK) > 0:
+                    earlier = enumerate(self.states[key])
+                    self.cut_states[key] += [(at, (one[0], one[1][:length])) for at, one in earlier if one]
+        elif action == "sync":
             self.floors |= latest
         elif action == "write":
             self.writes.append((result, {key: at for key, at in latest.items() if at >= before[key]}))
@@ -91,15 +100,18 @@ class Promises:
             floors |= {key: max(floors[key], at) for key, at in latest.items()}
         found = {one: survivor.contents(one) for one in OBJECTS}
         for (one, block), states in self.states.items():
-            assert found[one].get(block) in states[floors[one, block] :], (one, block)
+            floor = floors[one, block]
+            allowed = states[floor:] + [state for at, state in self.cut_states[one, block] if at >= floor]
+            assert found[one].get(block) in allowed, (one, block)
         lengths = [len(data) for blocks in found.values() for _, data in blocks.values()]
         assert survivor.store.space.used_bytes == sum(lengths)
         assert survivor.store.rebuilding
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PFS_POWER_CUT_SEEDS", 4))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PFS_POWER_CUT_SEEDS", 6))))
 def test_each_block_is_old_or_new_and_what_was_synced_is_kept(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(objects, "FAN_OUT", 1)
+    scale_down(monkeypatch)
     rig = Rig(tmp_path / "live")
     work, disk = Workload(rig, seed), Disk(rig, seed)
     promises = Promises(work)
@@ -109,6 +121,9 @@ def test_each_block_is_old_or_new_and_what_was_synced_is_kept(tmp_path, monkeypa
         survivor = Rig(tmp_path / "copy", boot="second")
         try:
             promises.check(survivor)
+            if disk.random.random() < 0.2:  # what the first start found out must last
+                survivor.restart(boot="second")
+                promises.check(survivor)
         finally:
             survivor.store.close()
 

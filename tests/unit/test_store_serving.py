@@ -10,15 +10,27 @@ import pytest
 import trio
 
 from pfsfuse.protocol.connection import Connection
-from pfsfuse.protocol.data_messages import Blocks, ListObjects, Pull, Read, Sync, Truncate, Write, Written
+from pfsfuse.protocol.data_messages import (
+    Blocks,
+    Delete,
+    ListObjects,
+    Pull,
+    Read,
+    Sync,
+    Truncate,
+    Write,
+    Written,
+)
 from pfsfuse.protocol.frames import FrameReader
 from pfsfuse.protocol.message import Done, Ping
 from pfsfuse.protocol.recipe import Share
 from servers.fileserver import settler as settler_module
+from servers.fileserver import side_log, store
 from servers.fileserver.handlers import Handlers
 from servers.fileserver.puller import VOCABULARY, Puller
 from servers.fileserver.session import Session
 from servers.fileserver.settler import Settler
+from servers.fileserver.settling import Round
 from tests.unit.store_rig import Rig, config_for, piece
 
 ONE = Share(1, 0)
@@ -103,6 +115,37 @@ async def test_the_settler_empties_the_journal_unasked(rig):
         while rig.store.journal.entries:
             await trio.sleep(0.01)
     assert rig.native(1).read_bytes() == b"new"
+
+
+async def test_an_idle_server_gives_the_side_logs_space_back(rig, monkeypatch):
+    monkeypatch.setattr(store, "MOST_INLINE_BYTES", 0)
+    async with serving(rig) as connection:
+        await ask(connection, *write(b"old", 1))
+        await ask(connection, *write(b"new", 2))
+        while (rig.directory / side_log.FILE).stat().st_size:
+            await trio.sleep(0.01)
+    assert rig.native(1).read_bytes() == b"new"
+
+
+async def test_unlinking_waits_for_deletions_to_pause_but_not_for_ever(rig, monkeypatch):
+    spared = []
+
+    def make_round(*arguments):
+        spared.append(rig.store.journal.freeing)
+        return Round(*arguments)
+
+    monkeypatch.setattr(settler_module, "DELETIONS_PAUSED_S", 3600)
+    monkeypatch.setattr(settler_module, "Round", make_round)
+    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 1)
+    for object_id in 1, 2:
+        rig.write(Share(object_id, 0), piece(0, b"data", 1))
+    rig.restart()
+    async with serving(rig) as connection:
+        assert await ask(connection, Delete([1, 2])) == Done()
+        while rig.store.journal.entries:
+            await trio.sleep(0.01)
+    assert sum(map(bool, spared)) > settler_module.MOST_ROUNDS_SPARED
+    assert not (rig.native(1).exists() or rig.native(2).exists())
 
 
 async def test_an_fsync_that_failed_in_the_background_fails_every_later_sync(rig, monkeypatch):
