@@ -29,8 +29,8 @@ TOKEN = "open-sesame"
 
 @pytest.fixture(scope="module")
 def watched(tmp_path_factory):
-    """A cluster whose servers all offer metrics. The short lease makes clients report often."""
-    with Cluster(tmp_path_factory.mktemp("watched"), settings={"lease": "5s"}) as cluster:
+    """A cluster whose servers all offer metrics."""
+    with Cluster(tmp_path_factory.mktemp("watched")) as cluster:
         cluster.down()
         document = tomlkit.parse(cluster.config_path.read_text())
         entries = [*document["metadata_servers"], *document["file_servers"]]
