@@ -27,6 +27,22 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
+class _Turn:
+    """A lock that is taken without a turn of the scheduler when it is free, as it nearly always is."""
+
+    def __init__(self) -> None:
+        self._lock = trio.Lock()
+
+    async def __aenter__(self) -> None:
+        try:
+            self._lock.acquire_nowait()
+        except trio.WouldBlock:
+            await self._lock.acquire()
+
+    async def __aexit__(self, *_: object) -> None:
+        self._lock.release()
+
+
 class OpenFile:
     def __init__(
         self,
@@ -46,7 +62,7 @@ class OpenFile:
         self._had_name = bool(inode.attributes.nlink)
         self._modified = self._seen.modified
         self._time_was_set = False  # after the last change
-        self._turn = trio.Lock()
+        self._turn = _Turn()
 
     @property
     def version(self) -> Version | None:

@@ -1,5 +1,6 @@
 """Publishing: a private copy goes to a staging file, whose content is then swapped in."""
 
+import errno
 import stat
 
 from pfsfuse.client.core import Core
@@ -13,10 +14,7 @@ from pfsfuse.protocol.attributes import ROOT, Attributes
 
 async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attributes | None:
     """Returns the file as this made it, or None if a broken connection hid that."""
-    old, recipe = inode.attributes, file_of(inode).recipe
-    request = wire.Create(ROOT, b"", stat.S_IFREG | 0o600, old.uid, old.gid, write=True)
-    request.stripe_width, request.replicas = recipe.stripe_width, recipe.replicas
-    staged, _ = await core.names.create(request)
+    old, staged = inode.attributes, await _create_like(core, inode)
     handle = core.open(staged, writable=True)
     core.table.release(staged)
     try:
@@ -35,6 +33,19 @@ async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attr
     if outcome.replayed:
         return None
     return next(entry.attributes for entry in outcome.entries if entry.attributes.ino == inode.ino)
+
+
+async def _create_like(core: Core, inode: Inode) -> Inode:
+    old, recipe = inode.attributes, file_of(inode).recipe
+    request = wire.Create(ROOT, b"", stat.S_IFREG | 0o600, old.uid, old.gid, write=True)
+    request.stripe_width, request.replicas = recipe.stripe_width, recipe.replicas
+    try:
+        return (await core.names.create(request))[0]
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+    request.stripe_width = 0  # the cluster has shrunk below the file's width
+    return (await core.names.create(request))[0]
 
 
 async def _stage(core: Core, handle: Handle, copy: Copy, *, sync: bool) -> None:
