@@ -9,7 +9,6 @@ from pfsfuse.client.api.file_calls import FileCalls
 from pfsfuse.client.api.name_calls import NameCalls
 from pfsfuse.client.core import open_core
 from pfsfuse.client.open_close import open_files
-from pfsfuse.client.permissions import User
 from pfsfuse.config import Config, load_config
 
 
@@ -44,10 +43,10 @@ def connect_async(
 
 
 @contextlib.asynccontextmanager
-async def open_client(config: Config) -> AsyncIterator[AsyncClient]:
+async def open_client(config: Config, *, task_per_call: bool = False) -> AsyncIterator[AsyncClient]:
     async with open_core(config, "python") as core, contextlib.AsyncExitStack() as stack:
         is_strict = config.consistency == "strict"
         copies = None if is_strict else await stack.enter_async_context(open_files(core))
-        client = AsyncClient(core, User.current(), copies)
+        client = AsyncClient(core, copies, task_per_call=task_per_call)
         stack.push_async_callback(client._finish)
         yield client

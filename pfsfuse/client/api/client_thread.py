@@ -82,7 +82,7 @@ class ClientThread:
 
     async def _serve(self, config: Config) -> None:
         self._token = trio.lowlevel.current_trio_token()
-        async with open_client(config) as client, trio.open_nursery() as nursery:
+        async with open_client(config, task_per_call=True) as client, trio.open_nursery() as nursery:
             self._serving = client, nursery
             self._started.set()
             try:

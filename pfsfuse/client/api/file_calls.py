@@ -5,21 +5,16 @@ import errno
 import itertools
 import os
 import stat
-from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
 from typing import Literal
-
-import trio
 
 from pfsfuse.client.api.arguments import PathName, encode_path, last_name, unchanging, within
 from pfsfuse.client.api.attribute_calls import AttributeCalls
+from pfsfuse.client.api.descriptor import Descriptor, Turn
 from pfsfuse.client.api.open_file import OpenCloseFile, StrictFile
 from pfsfuse.client.api.results import ReadResult, Stat, WriteResult, stat_of
 from pfsfuse.client.core import Core
 from pfsfuse.client.inode import Inode
 from pfsfuse.client.open_close import Files
-from pfsfuse.client.permissions import User
-from pfsfuse.client.signal import Signal
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MOST_FILE_BYTES
 from pfsfuse.protocol.frames import Buffer
@@ -30,20 +25,9 @@ MOST_OFFSET = 2**63 - 1
 _numbers = itertools.count(3)
 
 
-@dataclass(slots=True, eq=False)
-class Descriptor:
-    path: PathName
-    content: StrictFile
-    writable: bool
-    position: int = 0
-    is_moving: bool = False  # a call that uses the position is in progress
-    calls: int = 0
-    call_ended: Signal = field(default_factory=Signal)
-
-
 class FileCalls(AttributeCalls):
-    def __init__(self, core: Core, user: User, copies: Files | None = None) -> None:
-        super().__init__(core, user, copies)
+    def __init__(self, core: Core, copies: Files | None, *, task_per_call: bool) -> None:
+        super().__init__(core, copies, task_per_call=task_per_call)
         self._descriptors: dict[int, Descriptor] = {}
 
     async def open(self, path: PathName, mode: Literal["r", "r+"] = "r", *, truncate: bool = False) -> int:
@@ -148,30 +132,13 @@ class FileCalls(AttributeCalls):
         async with self._call(self._descriptor(fd).path):
             file = self._descriptor(fd)
             del self._descriptors[fd]
-            try:
-                with trio.CancelScope(shield=True):
-                    while file.calls:
-                        await file.call_ended.wait()
-                await file.content.flush()
-            finally:
-                file.content.close()
+            await file.close()
             with contextlib.suppress(OSError):  # only a time is lost
                 await self._core.report_closes()
 
-    @contextlib.asynccontextmanager
-    async def _using(self, fd: int, *, moves: bool = False) -> AsyncIterator[Descriptor]:
-        """Keeps the file open for the length of a call. Calls that move the position take turns."""
-        async with self._call(self._descriptor(fd).path):
-            while (file := self._descriptor(fd)).is_moving and moves:
-                await file.call_ended.wait()
-            file.calls += 1
-            file.is_moving |= moves
-            try:
-                yield file
-            finally:
-                file.calls -= 1
-                file.is_moving &= not moves
-                file.call_ended.fire()
+    def _using(self, fd: int, *, moves: bool = False) -> Turn:
+        file = self._descriptor(fd)
+        return Turn(self._call(file.path), file, moves)
 
     def _descriptor(self, fd: int) -> Descriptor:
         try:

@@ -49,6 +49,9 @@ class Walk:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.release()
+
+    def release(self) -> None:
         while self._held:
             self._core.table.release(self._held.pop())
 
