@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from pfsfuse.protocol.recipe import Share
 from servers.directory import IDENTITY
 from servers.fileserver import objects, side_log
-from tests.unit.store_rig import BLOCK, BLOCKS, OBJECTS, Rig, Workload, scale_down
+from servers.fileserver.settling import Round
+from tests.unit.store_rig import BLOCK, BLOCKS, OBJECTS, Rig, Workload, piece, scale_down
 
 SECTOR = 512
 
@@ -138,6 +140,31 @@ def test_each_block_is_old_or_new_and_what_was_synced_is_kept(tmp_path, monkeypa
     for _ in range(70):
         promises.note(*work.step())
         cut_power()
+    rig.store.close()
+    for file in disk.pinned:
+        file.close()
+
+
+def test_a_settled_overwrite_survives_while_its_entry_may_come_back(tmp_path, monkeypatch):
+    """Its payload must be on disk before the native file changes, and stay until the entry has gone."""
+    monkeypatch.setattr(objects, "FAN_OUT", 1)
+    scale_down(monkeypatch)
+    rig = Rig(tmp_path / "live")
+    disk = Disk(rig, 0)
+    for name in "fdatasync", "fsync":
+        monkeypatch.setattr(os, name, lambda fd: disk.note_sync(Path(os.readlink(f"/proc/self/fd/{fd}"))))
+    rig.write(Share(1, 0), piece(0, b"a" * BLOCK, 1))
+    rig.write(Share(1, 0), piece(0, b"b" * BLOCK, 2))
+    job = Round(rig.store)
+    job.run()
+    job.finish()
+    for version in 1, 2:
+        rig.write(Share(2, 0), piece(0, b"c" * BLOCK, version))
+    for _ in range(20):
+        disk.cut_power(tmp_path / "copy")
+        survivor = Rig(tmp_path / "copy", boot="second")
+        assert survivor.contents(1) == {0: (2, b"b" * BLOCK)}
+        survivor.store.close()
     rig.store.close()
     for file in disk.pinned:
         file.close()
