@@ -106,6 +106,7 @@ class Sessions:
                 return
             for session in self.by_client.values():
                 session.expires_at += trio.current_time() - now
+            self._asked_at.clear()
 
     def _join(self, job: Job, request: wire.Join) -> wire.Session:
         peer = job.peer

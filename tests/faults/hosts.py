@@ -3,7 +3,7 @@
 import contextlib
 import ipaddress
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 NETWORK = ipaddress.ip_network("192.0.2.0/24")  # reserved for examples
@@ -44,8 +44,8 @@ def why_hosts_fail() -> str | None:
 
 
 @contextlib.contextmanager
-def hosts(count: int) -> Iterator[list[Host]]:
-    """They are joined by a bridge in one more namespace."""
+def hosts(count: int, link_mbit: Mapping[int, int] = {}) -> Iterator[list[Host]]:
+    """A bridge in one more namespace joins them. `link_mbit` caps hosts' links, by index, both ways."""
     with contextlib.ExitStack() as stack:
         switch, *made = (stack.enter_context(_host(str(NETWORK[n + 1]))) for n in range(count + 1))
         links = ["link add name bridge0 up type bridge"]
@@ -56,6 +56,11 @@ def hosts(count: int) -> Iterator[list[Host]]:
         for host in made:
             address = f"address add {host.address}/{NETWORK.prefixlen} dev eth0"
             host.run("ip", "-batch", "-", script=f"link set lo up\nlink set eth0 up\n{address}")
+        for number, mbit in link_mbit.items():
+            for end, device in (switch, f"port{number}"), (made[number], "eth0"):
+                end.run(
+                    *f"tc qdisc add dev {device} root tbf rate {mbit}mbit burst 256kb latency 50ms".split()
+                )
         yield made
 
 

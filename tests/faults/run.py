@@ -10,18 +10,18 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
+from pfsfuse.cli._process import Daemon, start
 from tests.faults.users import FailedStep, Report, Users
 from tests.faults.workloads import WRITERS
 from tests.harness import Cluster, wait_until
 
 LEASE_S = 2.0
 RECOVERY_S = 90.0
-STEPS_BETWEEN_FAULTS = 4
+STEPS_BETWEEN_FAULTS = 3
 SETTINGS = {"lease": LEASE_S, "stripe_size": "128KiB", "cache_size": "512KiB", "flush_interval": "1s"}
 LEASE_LOST = "the lease ran out"
 LEASE_LOSSES = LEASE_LOST, "lost its lease", "were lost with the lease", "lost a write to .*generation"
@@ -95,7 +95,7 @@ class FaultRun:
     def _stop_server(self) -> str:
         name = self._random.choice(["metadata", self._file_server()])
         self._cluster.kill(name, signal.SIGTERM)
-        self._cluster.restart(name)
+        self._start([name])
         return f"stopped and started {name}"
 
     def _freeze_metadata_server(self) -> str:
@@ -107,7 +107,10 @@ class FaultRun:
     def _leave_file_server_away(self) -> str:
         """The one that was away returns, behind, and another goes at once."""
         name, how = self._file_server(), self._random.choice(["kill", "freeze"])
-        self._cluster.revive()
+        if self._absent and self._cluster.is_running(self._absent):
+            self._cluster.thaw(self._absent)
+        elif self._absent:
+            self._start([self._absent])
         getattr(self._cluster, how)(name)
         self._absent = name
         return f"{how} {name}, and leave it so"
@@ -132,9 +135,15 @@ class FaultRun:
     def _crash(self, names: list[str]) -> str:
         for name in names:
             self._cluster.kill(name)
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(self._cluster.restart, names))
+        self._start(names)
         return f"killed and restarted {', '.join(names)}"
+
+    def _start(self, names: list[str]) -> None:
+        """As `pfs up` does, without the time that the command itself takes to start."""
+        path = self._cluster.config_path
+        daemons = [Daemon("metadata" if name == "metadata" else "fileserver", path, name) for name in names]
+        refusals = start(dict.fromkeys(daemons, ()))
+        assert not any(refusals.values()), refusals
 
     def _pause(self, name: str) -> str:
         """Mostly short; at times long enough to be suspected, redialled or to outlast the lease."""

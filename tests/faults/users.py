@@ -14,7 +14,7 @@ from random import Random
 from tests.faults.model import Violation
 from tests.faults.workloads import WORKLOADS, Workload, opened
 
-PAUSE_S = 0.01  # between a thread's steps, so that servers that are starting get processor time
+PAUSE_S = 0.025  # between a thread's steps, so that servers that are starting get processor time
 PATIENCE_S = 120.0
 
 

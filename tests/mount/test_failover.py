@@ -97,13 +97,17 @@ def test_a_clone_outlives_the_active_server(fault, shared_cluster, pair, reposit
 
 def test_a_crash_of_postgresql_is_a_pause(shared_cluster, pair, postgres):
     shared_cluster.expect_log(*TAKEOVER, "waiting for the database")
-    with (pair[0] / "file").open("wb", buffering=0) as file:
-        file.write(b"before ")
+    (pair[0] / "file").touch()
+    # In a process of its own: starting PostgreSQL would close a copy of the descriptor, and wait for itself.
+    command = ["dd", f"of={pair[0] / 'file'}", "bs=4k", "conv=fsync", "status=none"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as writer:
+        writer.stdin.write(b"before ")
+        wait_until(lambda: (pair[1] / "file").stat().st_size, "the first write")
         postgres.crash()
         wait_until(lambda: not listening(shared_cluster), "the active server to stand down")
         postgres.start()
-        file.write(b"and after")
-        os.fsync(file.fileno())
+        writer.stdin.write(b"and after")
+    assert writer.returncode == 0
     assert (pair[1] / "file").read_bytes() == b"before and after"
 
 
