@@ -53,7 +53,7 @@ class Core:
         self.table = table = InodeTable(
             config.cached_inodes, lambda file: self._drop_blocks(file, EVERYTHING)
         )
-        self.names = names = Names(session, table)
+        self.names = names = Names(session, table, nursery)
         self.locks = Locks(session)
         self.servers = servers = FileServers(config, session, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)

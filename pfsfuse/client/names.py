@@ -7,7 +7,10 @@ import errno
 from operator import itemgetter
 from typing import NamedTuple
 
+import trio
+
 from pfsfuse.client.inode import Inode
+from pfsfuse.client.list_ahead import ListAhead
 from pfsfuse.client.session import Session
 from pfsfuse.client.table import InodeTable
 from pfsfuse.errors import fail
@@ -27,8 +30,9 @@ class Listed(NamedTuple):
 
 
 class Names:
-    def __init__(self, session: Session, table: InodeTable) -> None:
+    def __init__(self, session: Session, table: InodeTable, nursery: trio.Nursery) -> None:
         self._session, self._table = session, table
+        self._ahead = ListAhead(lambda directory: self.perform(wire.List(directory.ino, 0)), nursery)
 
     @property
     def is_leased(self) -> bool:
@@ -104,6 +108,8 @@ class Names:
         directory, table = parent.directory, self._table
         if directory is None:
             raise fail(errno.ENOTDIR)
+        if not after:
+            await self._ahead.visit(parent)
         if directory.listed_to == INFINITY and self._session.is_valid:
             children = directory.children.items()
             page = [Listed(at, name, table.retain(inode)) for name, (at, inode) in children if at > after]

@@ -72,7 +72,6 @@ DIVERTED = (
 NOTIFY_INVALIDATE_INODE, NOTIFY_INCREMENT_EPOCH = 2, 8
 IN_HEADER, OUT_HEADER = struct.Struct("=IIQQIII4x"), struct.Struct("=IiQ")
 UNIQUE_AND_PID = struct.Struct("=8xQ16xI")
-DEVICE_READY, OTHER_READY = 1, 2
 
 
 class Diverted(NamedTuple):
@@ -109,7 +108,6 @@ _shim = _load_shim()
 state = _State.in_dll(_shim, "pfs_state")
 state.divert, state.wanted = sum(1 << opcode for opcode in DIVERTED), sum(Feature)
 head = memoryview(state.head).cast("B")  # valid until a handler's first await
-poll = _shim.pfs_poll
 
 
 def body(layout: struct.Struct) -> tuple[int, ...]:

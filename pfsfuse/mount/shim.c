@@ -7,12 +7,9 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fuse_lowlevel.h>
-#include <poll.h>
-#include <sched.h>
 #include <stdint.h>
 #include <string.h>
 #include <sys/uio.h>
-#include <time.h>
 #include <unistd.h>
 
 enum { OPCODES = 64, INIT = 26, IN_HEADER = 40, INIT_EXT = 1 << 30 };
@@ -80,16 +77,3 @@ int fuse_session_mount(struct fuse_session *session, const char *path) {
     return failed;
 }
 #endif
-
-/* Whether a request waits. Keeps asking for `microseconds`, or until `other` can be read. */
-int pfs_poll(int other, int microseconds) {
-    struct pollfd watched[2] = {{pfs_state.device, POLLIN, 0}, {other, POLLIN, 0}};
-    struct timespec start, now;
-    clock_gettime(CLOCK_MONOTONIC, &start);
-    while (!poll(watched, 2, 0)) {
-        clock_gettime(CLOCK_MONOTONIC, &now);
-        if ((now.tv_sec - start.tv_sec) * 1000000 + (now.tv_nsec - start.tv_nsec) / 1000 >= microseconds) break;
-        sched_yield();
-    }
-    return (watched[0].revents ? 1 : 0) | (watched[1].revents ? 2 : 0);
-}

@@ -4,6 +4,7 @@ A frame is a 16-byte prefix (header length, bulk length, call id), a msgpack hea
 A reply repeats its request's call id. Call id 0 marks a message that gets no reply.
 """
 
+import ctypes
 import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Union
@@ -17,6 +18,9 @@ PREFIX = struct.Struct("<IIQ")
 MOST_FRAME_BYTES = 8 << 20
 STAGING_BYTES = 16 << 10
 NO_BULK = memoryview(b"")
+_unzeroed_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -105,7 +109,7 @@ class FrameReader:
             yield Frame(call, self.vocabulary.decode(staging[body:split]), bulk)
 
     def _begin_long(self, begun: memoryview, length: int, header_bytes: int, call: int) -> None:
-        self._long = memoryview(bytearray(length))
+        self._long = memoryview(_unzeroed_bytearray(None, length))  # the socket fills it before it is read
         self._long[: len(begun)] = begun
         self._long_filled, self._long_header_bytes, self._long_call = len(begun), header_bytes, call
         self._start = self._end = 0

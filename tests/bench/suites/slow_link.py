@@ -15,12 +15,13 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from tests.hosts import Host, Network
+
 from tests.bench.results import Rates, Table, timed
 from tests.bench.suites.scaling import PFS, serving
 from tests.bench.suites.workloads import MIB, read_pieces, write_pieces
 from tests.bench.systems import Bench, install
 from tests.harness import COMMAND_TIMEOUT_S, Mount, pfs, wait_until
-from tests.hosts import Host, Network
 
 SERVERS = 3
 FILES = 16

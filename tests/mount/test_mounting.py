@@ -1,0 +1,87 @@
+"""The ways to mount and unmount, and the mistakes that can be made there."""
+
+import errno
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.harness import is_mounted, refusal, wait_until
+from tests.mount.tools import shell
+
+HELPER = Path(sys.executable).with_name("pfsfuse")
+needs_root = pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="mount needs root")
+
+
+@needs_root
+def test_mount_t_fuse_with_the_helpers_full_path(shared_cluster):
+    mount = shared_cluster.mount_point()
+    shell(f"mount -t fuse '{HELPER}#{shared_cluster.config_path}' {mount} -o log_file={mount.log}", "/")
+    (mount / "by-mount").write_text("kept")
+    shell(f"umount {mount}", "/")
+    assert (shared_cluster.mount() / "by-mount").read_text() == "kept"
+
+
+@needs_root
+@pytest.mark.parametrize(
+    "how", ["-t fuse.pfsfuse {config} {dir}", "-t fuse pfsfuse#{config} {dir}", "-T fstab {dir}"]
+)
+def test_the_installed_forms(shared_cluster, tmp_path, how):
+    """In a mount namespace, where /usr/local/bin can hold the helper without installing it."""
+    mount, config = shared_cluster.mount_point(), shared_cluster.config_path
+    usual = f"ro,noatime,_netdev,nofail,allow_other,x-systemd.automount,log_file={mount.log}"
+    (tmp_path / "fstab").write_text(f"{config} {mount} fuse.pfsfuse {usual} 0 0\n")
+    (tmp_path / "inside").write_text(f"""
+        mount -t tmpfs none /usr/local/bin; ln -s {HELPER} /usr/local/bin/
+        mount {how.format(config=config, dir=mount)} -o log_file={mount.log}
+        trap 'umount {mount}' EXIT
+        findmnt -no FSTYPE,OPTIONS {mount}; ls {mount} >/dev/null
+    """)
+    kind, options = shell("unshare --mount bash -e inside", tmp_path).split()
+    assert kind == "fuse.pfsfuse"
+    assert ({"ro", "noatime", "allow_other"} if "fstab" in how else {"rw"}) <= set(options.split(","))
+
+
+def test_a_read_only_mount_refuses_changes(shared_cluster):
+    with pytest.raises(OSError) as refused:
+        (shared_cluster.mount("ro") / "new").touch()
+    assert refused.value.errno == errno.EROFS
+
+
+def test_sigterm_unmounts_and_keeps_what_was_written(shared_cluster, shared_mounts):
+    mount = shared_cluster.mount()
+    descriptor = os.open(mount / "unflushed", os.O_WRONLY | os.O_CREAT)
+    os.write(descriptor, b"still in the cache")
+    mount.daemon.kill(signal.SIGTERM)
+    with pytest.raises(OSError):
+        os.close(descriptor)
+    assert not is_mounted(mount.path)
+    assert (shared_mounts[0] / "unflushed").read_bytes() == b"still in the cache"
+
+
+def test_df_shows_the_clusters_space(make_cluster):
+    mount = make_cluster(capacity="64MiB").mount()
+    assert int(shell(f"df --output=size -BM {mount} | tail -1 | tr -d M", "/")) == 3 * 64
+    (mount / "f").write_bytes(os.urandom(6 << 20))
+    assert int(shell(f"df --output=used -BM {mount} | tail -1 | tr -d M", "/")) == 6
+    (mount / "f").unlink()
+    wait_until(lambda: os.statvfs(mount).f_bfree == os.statvfs(mount).f_blocks, "the space to return")
+
+
+def test_mistakes_get_one_line(shared_cluster, shared_mounts, tmp_path):
+    config = shared_cluster.config_path
+    assert "does not exist" in refusal("mount", config, tmp_path / "missing")
+    assert "not a directory" in refusal("mount", config, config)
+    assert "already mounted" in refusal("mount", config, shared_mounts[0])
+    assert "did you mean cache_size" in refusal("mount", config, tmp_path, "-o", "cache_sise=4MiB")
+    assert "cache_size" in refusal("mount", config, tmp_path, "-o", "cache_size=lots")
+
+
+def test_an_unreachable_server_is_named(cluster):
+    cluster.down()
+    mount = cluster.mount_point()
+    line = refusal("mount", cluster.config_path, mount, "-o", f"log_file={mount.log}")
+    assert str(cluster.config.metadata_servers[0].address) in line
+    assert not is_mounted(mount.path)
