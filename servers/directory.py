@@ -9,6 +9,7 @@ import msgspec
 from pfsfuse.config import Config, ServerConfig
 from pfsfuse.config.values import format_size
 from pfsfuse.errors import UserError
+from pfsfuse.native import sync_directory
 
 IDENTITY = "identity.json"
 DRAFT = "identity.new"
@@ -64,15 +65,6 @@ def claim_directory(
             raise
     except OSError as error:
         raise UserError(f"cannot use {directory}: {error.strerror}") from None
-
-
-def sync_directory(directory: str | Path) -> None:
-    """Make the names in a directory durable."""
-    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _claim(lock: int, directory: Path, wanted: Identity, may_format: bool) -> bool:

@@ -1,7 +1,6 @@
 """Real clusters and real mounts for tests, driven through the `pfs` command as a user would."""
 
 import contextlib
-import importlib.util
 import os
 import re
 import select
@@ -235,8 +234,7 @@ class Cluster:
         pfs("down", self.directory)
 
     def fsck(self) -> None:
-        if importlib.util.find_spec("pfsfuse.cli.fsck") is not None:
-            pfs("fsck", self.config_path)
+        pfs("fsck", self.config_path)
 
     def pid(self, name: str) -> int:
         """`name` is "metadata", "fileserver-0" and so on."""

@@ -9,6 +9,7 @@ import click
 from pfsfuse.cli._upkeep import follow
 from pfsfuse.config import load_config
 from pfsfuse.errors import UserError
+from pfsfuse.native import sync_directory
 from pfsfuse.protocol.backup_format import MAGIC, BackupReader
 from pfsfuse.protocol.upkeep_messages import StartBackup
 
@@ -37,11 +38,7 @@ def backup(path: Path, file: Path) -> None:
         os.replace(draft, file)
     finally:
         Path(draft).unlink(missing_ok=True)
-    directory = os.open(file.parent, os.O_RDONLY)
-    try:
-        os.fsync(directory)
-    finally:
-        os.close(directory)
+    sync_directory(file.parent)
     click.echo(f"Saved {last.inodes} inodes to {file}.")
 
 

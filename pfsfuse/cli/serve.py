@@ -6,9 +6,9 @@ from typing import NoReturn
 
 import click
 
-from pfsfuse.cli._options import server_named
 from pfsfuse.cli._process import Kind, server_command
 from pfsfuse.config import load_config
+from pfsfuse.config.model import server_named
 from pfsfuse.errors import UserError
 
 _config_argument = click.argument("path", metavar="CONFIG", type=click.Path(path_type=Path))

@@ -12,10 +12,10 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeRemainingColumn
 
 from pfsfuse.cli import _local
-from pfsfuse.cli._options import server_named
 from pfsfuse.cli._values import parsed_by
 from pfsfuse.client.admin import administer
 from pfsfuse.config import Address, Config, ServerConfig, load_config
+from pfsfuse.config.model import server_named
 from pfsfuse.config.reader import parse_config
 from pfsfuse.config.text import read_text
 from pfsfuse.config.values import parse_address, parse_size

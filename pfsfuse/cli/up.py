@@ -8,8 +8,9 @@ from pathlib import Path
 import click
 
 from pfsfuse.cli import _local
-from pfsfuse.cli._options import server_named, settings_option
+from pfsfuse.cli._options import settings_option
 from pfsfuse.config import Config, ServerConfig, keys, load_config
+from pfsfuse.config.model import server_named
 from pfsfuse.config.reader import parse_config
 from pfsfuse.config.text import read_text
 from pfsfuse.config.writer import new_config, save_config, with_settings

@@ -57,7 +57,7 @@ class Core:
         self.locks = Locks(session)
         self.servers = servers = FileServers(config, session, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
-        fetcher = Fetcher(servers, counters)
+        self.fetcher = fetcher = Fetcher(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
         nursery.start_soon(behind.run)
         self._ahead: ReadAhead = ReadAhead(fetcher, behind, config.window_bytes, nursery)
@@ -65,7 +65,7 @@ class Core:
         self._harvester = harvester = Harvester(
             cache, thresholds, counters, behind.has_room, behind.send_blocks
         )
-        tokens = Tokens(session, table, servers, counters)
+        self.tokens = tokens = Tokens(session, table, servers, counters)
         self.committer = committer = Committer(session, names, table, cache, behind, fetcher, servers)
         self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
         self.writer = Writer(

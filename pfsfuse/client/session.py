@@ -4,7 +4,6 @@ import contextlib
 import errno
 import logging
 import math
-import time
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ from pfsfuse.client.counters import Counters
 from pfsfuse.client.signal import Signal
 from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
+from pfsfuse.native import lease_clock
 from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.link import WATCH_S, Call, Link
 from pfsfuse.protocol.message import Message, Ping, ReplyT, Request
@@ -47,10 +47,6 @@ class SessionOwner(Protocol):
     def metrics(self) -> dict[str, int]: ...
 
 
-def _clock() -> float:
-    return time.clock_gettime(time.CLOCK_BOOTTIME)  # it also runs while the machine sleeps
-
-
 class Session(Link):
     routine = (Ping, wire.Renew)
 
@@ -67,10 +63,10 @@ class Session(Link):
 
     @property
     def is_valid(self) -> bool:
-        return _clock() < self._valid_until
+        return lease_clock() < self._valid_until
 
     def remaining_s(self) -> float:
-        return max(0.0, self._valid_until - _clock())
+        return max(0.0, self._valid_until - lease_clock())
 
     async def valid(self) -> None:
         """Wait until the cache may be used."""
@@ -105,7 +101,7 @@ class Session(Link):
             raise
 
     async def renew(self) -> None:
-        sent_at = _clock()
+        sent_at = lease_clock()
         oldest = next(iter(self.pending), self.last_call)
         renewed = await self.call(wire.Renew(oldest, self._owner.metrics()))
         self._extend(sent_at, renewed.file_servers)
@@ -123,7 +119,7 @@ class Session(Link):
                         await self.changed.wait()
 
     async def greet(self) -> None:
-        sent_at = _clock()
+        sent_at = lease_clock()
         session = await self.submit_greeting(wire.Join(self.client, self._client_name), self._joined).wait()
         if session.resumed:
             inodes, locks = self._owner.reclaim()

@@ -1,8 +1,11 @@
 """The settings of a cluster, once read and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
+
+from pfsfuse.errors import UserError
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 
@@ -66,3 +69,10 @@ class Config:
     disk_cache_bytes: int = 10 * GIB
     log_file: Path | None = None
     metrics: Address | None = None
+
+
+def server_named(name: str, servers: Sequence[ServerConfig], what: str) -> ServerConfig:
+    for server in servers:
+        if server.name == name:
+            return server
+    raise UserError(f"no {what} is named {name!r}; there are: {', '.join(s.name for s in servers)}")

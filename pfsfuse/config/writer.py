@@ -18,6 +18,7 @@ from tomlkit.items import AoT
 from pfsfuse.config.model import Config, ServerConfig
 from pfsfuse.config.reader import parse_config
 from pfsfuse.errors import UserError
+from pfsfuse.native import sync_directory
 
 
 def new_config(metadata_servers: Iterable[ServerConfig], file_servers: Iterable[ServerConfig]) -> str:
@@ -86,11 +87,7 @@ def save_config(path: Path, text: str) -> Config:
         os.replace(draft, target)
     finally:
         Path(draft).unlink(missing_ok=True)
-    directory = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(directory)
-    finally:
-        os.close(directory)
+    sync_directory(target.parent)
     return config
 
 

@@ -1,12 +1,10 @@
 """A process's figures and health, offered over HTTP if the configuration asks for that."""
 
-import errno
-import socket
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from pfsfuse.config import Address
-from pfsfuse.errors import UserError
+from pfsfuse.native import listen
 from pfsfuse.protocol.data_messages import Health
 
 
@@ -26,7 +24,7 @@ class Endpoint:
     """Binds at once, so that a port in use is reported before the process says that it is ready."""
 
     def __init__(self, address: Address | None) -> None:
-        self._socket = _listen(address) if address else None
+        self._socket = address and listen(address.host, address.port, f"cannot offer metrics on {address}")
 
     async def serve(self, read: Callable[[], Reading]) -> None:
         if self._socket:
@@ -34,15 +32,6 @@ class Endpoint:
 
             with self._socket:
                 await export(self._socket, read)
-
-
-def _listen(address: Address) -> socket.socket:
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        return socket.create_server((address.host, address.port), family=family)
-    except OSError as error:
-        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
-        raise UserError(f"cannot offer metrics on {address}: {cause}") from None
 
 
 def file_server_metrics(prefix: str, name: str, health: Health) -> Iterator[Metric]:

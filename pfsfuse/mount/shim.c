@@ -9,6 +9,7 @@
 #include <fuse_lowlevel.h>
 #include <stdint.h>
 #include <string.h>
+#include <sys/param.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -38,7 +39,7 @@ static ssize_t read_request(int fd, void *buffer, size_t room, void *unused) {
     ssize_t length = read(fd, buffer, room);
     if (length < 0 && errno == EAGAIN) errno = EINTR; /* the only failure that pyfuse3 retries */
     if (length < IN_HEADER) return length;
-    memcpy(pfs_state.head, buffer, length < (ssize_t)sizeof pfs_state.head ? length : sizeof pfs_state.head);
+    memcpy(pfs_state.head, buffer, MIN((size_t)length, sizeof pfs_state.head));
     uint32_t opcode = u32_at(buffer, 4);
     if (opcode >= OPCODES) return length;
     pfs_state.counts[opcode]++;

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from pfsfuse.config import Config, ServerConfig
-from pfsfuse.errors import UserError
+from pfsfuse.native import listen
 from pfsfuse.protocol import handshake
 from pfsfuse.protocol.connection import Connection
 from pfsfuse.protocol.frames import ProtocolError, Vocabulary
@@ -30,12 +30,7 @@ class Listener:
         if config.tls:
             handshake.server_context(config.tls)
         address = server.address
-        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        try:
-            self._socket = socket.create_server((address.host, address.port), family=family, backlog=1024)
-        except OSError as error:
-            cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
-            raise UserError(f"{server.name} cannot listen on {address}: {cause}") from None
+        self._socket = listen(address.host, address.port, f"{server.name} cannot listen on {address}")
         self._socket.setblocking(False)
 
     async def serve(self, attend: Callable[[Connection], Awaitable[None]]) -> None:

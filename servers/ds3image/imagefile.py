@@ -16,6 +16,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from pfsfuse.native import sync_directory, write_fully
+
 from .layout import BLOCK_BYTES, DamagedImageError
 
 # Two independent locks, on one byte each: there is one writer, and a file being read is not reused.
@@ -109,20 +111,6 @@ class ImageFile:
         for path in (self._spare_path, self._displaced_path):
             with suppress(OSError):
                 os.unlink(path)
-
-
-def write_fully(fd: int, data: bytes, offset: int) -> None:
-    done = 0
-    while done < len(data):
-        done += os.pwrite(fd, data[done:], offset + done)
-
-
-def sync_directory(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
 
 
 def _open_locked(path: Path, writable: bool) -> int:

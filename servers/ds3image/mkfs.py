@@ -5,7 +5,9 @@ import os
 from contextlib import closing
 from pathlib import Path
 
-from .imagefile import ImageFile, sync_directory, write_fully
+from pfsfuse.native import sync_directory, write_fully
+
+from .imagefile import ImageFile
 from .layout import BLOCK_BYTES, DOTS, ROOT, Inode, Superblock, pack_entries
 
 MIN_COUNT = 32

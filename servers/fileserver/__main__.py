@@ -9,17 +9,19 @@ import sys
 import trio
 
 from pfsfuse.config import Config, ServerConfig, load_config
+from pfsfuse.config.model import server_named
 from pfsfuse.errors import UserError
 from pfsfuse.logs import setup_logging
 from pfsfuse.monitoring.metrics import Endpoint, Reading, file_server_metrics
 from pfsfuse.monitoring.problems import file_server_problems
 from pfsfuse.protocol.listener import Listener
+from pfsfuse.protocol.vocabularies import DATA
 from pfsfuse.readiness import announce_ready
 from pfsfuse.tuning import tune_process
 from servers.directory import BlockSizeChanged, claim_directory
 from servers.fileserver import recovery
 from servers.fileserver.handlers import Handlers
-from servers.fileserver.puller import VOCABULARY, Puller
+from servers.fileserver.puller import Puller
 from servers.fileserver.session import Session
 from servers.fileserver.settler import Settler
 from servers.fileserver.store import Store
@@ -38,23 +40,16 @@ def main() -> None:
     tune_process()
     try:
         config = load_config(options.config)
-        _run(config, _server_named(config, options.name), options.format or options.replace, options.replace)
+        server = server_named(options.name, config.file_servers, "file server")
+        _run(config, server, options.format or options.replace, options.replace)
     except UserError as error:
         sys.exit(str(error))
-
-
-def _server_named(config: Config, name: str) -> ServerConfig:
-    for server in config.file_servers:
-        if server.name == name:
-            return server
-    names = ", ".join(server.name for server in config.file_servers)
-    raise UserError(f"no file server is named {name!r}; there are {names}")
 
 
 def _run(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
     try:
         _prepare_directory(config, server, may_format, replace)
-        listener = Listener(config, server, VOCABULARY)
+        listener = Listener(config, server, DATA)
         endpoint = Endpoint(server.metrics)
         store = recovery.open_store(
             server.directory, config.block_bytes, server.capacity_bytes, recovery.boot_id()

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pfsfuse.errors import fail
+from pfsfuse.native import sync_directory
 from pfsfuse.protocol.data_messages import BlockInfo
-from servers.directory import sync_directory
 from servers.fileserver.flushes import Flushes
 from servers.fileserver.journal import Entry
 from servers.fileserver.waits import Held

@@ -11,8 +11,9 @@ from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
+from pfsfuse.native import sync_directory, write_fully
 from pfsfuse.protocol.frames import Buffer
-from servers.directory import IDENTITY, sync_directory
+from servers.directory import IDENTITY
 from servers.fileserver import syscalls
 from servers.fileserver.flushes import Flushes
 
@@ -47,12 +48,6 @@ def stored_objects(directory: Path) -> Iterator[int]:
     for path in (directory / FOLDER).glob("*/*"):
         if re.fullmatch("[0-7][0-9a-f]{15}", path.name):
             yield int(path.name, 16)
-
-
-def write_fully(descriptor: int, data: Buffer, position: int) -> None:
-    done = os.pwrite(descriptor, data, position)
-    while done < len(data):
-        done += os.pwrite(descriptor, data[done:], position + done)
 
 
 def write_run(descriptor: int, parts: list[memoryview], position: int, length: int) -> None:

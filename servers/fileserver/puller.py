@@ -11,7 +11,6 @@ import trio
 from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.data_messages import (
-    DATA_MESSAGES,
     TRANSFER_BYTES,
     BlockInfo,
     Blocks,
@@ -21,9 +20,10 @@ from pfsfuse.protocol.data_messages import (
     ReadMode,
     checksum,
 )
-from pfsfuse.protocol.frames import Buffer, Vocabulary
+from pfsfuse.protocol.frames import Buffer
 from pfsfuse.protocol.link import Link
 from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.vocabularies import DATA
 from servers.fileserver.settler import Settler
 from servers.fileserver.store import Store, Waited
 
@@ -31,7 +31,6 @@ PULL_TIMEOUT_S = 3.0
 LONGEST_READ_S = 30.0
 MOST_PULLS = 4  # from one source, so that a dead one holds up no other
 MOST_SOURCES = 32
-VOCABULARY = Vocabulary(DATA_MESSAGES)
 Source = tuple[str, Address]
 
 
@@ -93,7 +92,7 @@ class Puller:
                 if unused is None:
                     raise fail(errno.EBUSY, "pulling from too many servers at once")
                 self._drop(unused)
-            link = Link(self._config, [source], VOCABULARY, PULL_TIMEOUT_S)
+            link = Link(self._config, [source], DATA, PULL_TIMEOUT_S)
             self._links[source] = link, trio.Semaphore(MOST_PULLS)
             self._nursery.start_soon(_run, link)
         self._users[source] += 1
@@ -114,10 +113,9 @@ async def _run(link: Link) -> None:
     try:
         await link.run()
     except* Exception as errors:
-        link.trouble = fail(errno.EIO, f"the link to {link.name} failed: {errors!r:.300}")
-        for call in list(link.pending.values()):
-            link.abandon(call)
-            call.finish(link.trouble)
+        detail = f"the link to {link.name} failed: {errors!r:.300}"
+        link.trouble = fail(errno.EIO, detail)
+        link.fail_calls(list(link.pending.values()), detail)
 
 
 async def _read(link: Link, request: Read) -> tuple[list[BlockInfo], Buffer]:

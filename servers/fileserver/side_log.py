@@ -10,10 +10,10 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from pfsfuse.native import write_fully
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
 from servers.fileserver import syscalls
 from servers.fileserver.flushes import Flushes
-from servers.fileserver.objects import write_fully
 
 FILE = "side-log"
 SEGMENT_BYTES = 2 * TRANSFER_BYTES  # the largest payload: a bulk, and as much again of merged blocks

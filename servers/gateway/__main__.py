@@ -12,17 +12,16 @@ from pathlib import Path
 import click
 import trio
 
-from pfsfuse.client import permissions
+from pfsfuse.client.permissions import User
 from pfsfuse.config import load_config
-from pfsfuse.errors import UserError
+from pfsfuse.errors import UserError, first_cause
 from pfsfuse.logs import setup_logging
 from pfsfuse.tuning import tune_process
 
 from .access import Access
 from .app import Gateway
-from .backend import Backend, User
+from .backend import Backend
 from .cluster_backend import open_cluster
-from .errors import first_cause
 from .image_backend import open_image
 from .server import load_tls, serve
 from .status_page import StatusPage, open_status_page
@@ -99,8 +98,7 @@ def _choose_store(config: Path | None, image: Path | None, user: str | None) -> 
 
 @asynccontextmanager
 async def _cluster(config: Path, user: User) -> AsyncIterator[tuple[Backend, StatusPage]]:
-    viewer = permissions.User(user.uid, user.gid, frozenset(user.groups))
-    async with open_cluster(config, user) as backend, open_status_page(load_config(config), viewer) as page:
+    async with open_cluster(config, user) as backend, open_status_page(load_config(config), user) as page:
         yield backend, page
 
 
@@ -112,14 +110,14 @@ async def _image(image: Path) -> AsyncIterator[tuple[Backend, None]]:
 
 def _find_user(name: str | None) -> User:
     if name is None:
-        return User(os.geteuid(), os.getegid(), tuple(os.getgroups()))
+        return User.current()
     try:
         account = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
     except KeyError:
         raise click.ClickException(f"no such user: {name}") from None
     if os.geteuid() not in (0, account.pw_uid):
         raise click.ClickException(f"only root can act as {name}")
-    return User(account.pw_uid, account.pw_gid, tuple(os.getgrouplist(account.pw_name, account.pw_gid)))
+    return User(account.pw_uid, account.pw_gid, frozenset(os.getgrouplist(account.pw_name, account.pw_gid)))
 
 
 async def _run(

@@ -6,10 +6,12 @@ from typing import Literal
 
 from starlette.types import Receive, Scope, Send
 
+from pfsfuse.errors import first_cause
+
 from .access import Access
 from .backend import Backend, Directory, File, Version
 from .conditions import check_conditions, requested_range, validators
-from .errors import HttpError, first_cause, to_http_error
+from .errors import HttpError, to_http_error
 from .exchange import Exchange
 from .listing import render_listing
 from .status_page import StatusPage

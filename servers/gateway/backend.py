@@ -65,12 +65,3 @@ class Backend(Protocol):
 
     async def delete(self, names: Names, precondition: Precondition) -> None:
         """Remove a file or an empty directory, never the root. ENOENT; ENOTDIR; ENOTEMPTY."""
-
-
-@dataclass(frozen=True)
-class User:
-    """Whose permissions a back end with owners applies to every request."""
-
-    uid: int
-    gid: int
-    groups: tuple[int, ...]

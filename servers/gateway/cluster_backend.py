@@ -11,17 +11,17 @@ from typing import Literal
 
 import trio
 
-from pfsfuse.client import permissions
 from pfsfuse.client.api.walk import Place, Walk
 from pfsfuse.client.core import Core, open_core
 from pfsfuse.client.inode import Handle, Inode
+from pfsfuse.client.permissions import User, current_umask
 from pfsfuse.config import Config, load_config
 from pfsfuse.errors import fail
 from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.attributes import MOST_FILE_BYTES, MOST_NAME_BYTES, Attributes
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
 
-from .backend import Directory, Entry, File, Names, Precondition, User, Version
+from .backend import Directory, Entry, File, Names, Precondition, Version
 from .cluster_versions import HeldVersions, version_of
 
 _KINDS: dict[int, Literal["file", "directory", "symlink"]] = {
@@ -35,10 +35,7 @@ _TIDY_S = 5.0
 class ClusterBackend:
     def __init__(self, core: Core, user: User) -> None:
         self.core = core
-        self._user, self._umask = (
-            permissions.User(user.uid, user.gid, frozenset(user.groups)),
-            permissions.current_umask(),
-        )
+        self._user, self._umask = user, current_umask()
         self._versions = core.table.outer = HeldVersions(core)
         self._changing = trio.Lock()  # from a precondition to its change
 
@@ -126,9 +123,8 @@ class ClusterBackend:
         try:
             yield handle
         finally:
-            if (
-                inode.file
-            ):  # with writes that are not committed, the client would keep it until the next flush
+            # With writes that are not committed, the client would keep it until the next flush.
+            if inode.file:
                 with trio.move_on_after(_TIDY_S, shield=True), contextlib.suppress(OSError):
                     await core.committer.commit(inode.file)
             core.close(handle)

@@ -18,7 +18,6 @@ from pfsfuse.client.api.results import NS_PER_S
 from pfsfuse.client.core import Core
 from pfsfuse.client.inode import File, Handle, Inode
 from pfsfuse.client.outer_cache import OuterCache
-from pfsfuse.client.tokens import Tokens
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
@@ -77,7 +76,6 @@ class HeldVersion:
 class HeldVersions(OuterCache):
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._tokens = Tokens(core.session, core.table, core.servers, core.counters)
         self._held: list[HeldVersion] = []
 
     @contextlib.asynccontextmanager
@@ -85,9 +83,9 @@ class HeldVersions(OuterCache):
         with contextlib.ExitStack() as cleanup:
             handle = self._core.open(inode, writable=False)
             cleanup.callback(self._core.close, handle)
-            file, use = await self._tokens.begin(inode, EVERYTHING, write=False)
+            file, use = await self._core.tokens.begin(inode, EVERYTHING, write=False)
             self._held.append(held := HeldVersion(self._core, handle, file, cleanup))
-            self._tokens.end(file, use)
+            self._core.tokens.end(file, use)
             try:
                 yield held
             finally:

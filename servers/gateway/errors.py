@@ -39,13 +39,6 @@ class HttpError(Exception):
         return cls(_STATUS_BY_ERRNO[code], os.strerror(code))
 
 
-def first_cause(error: BaseException) -> BaseException:
-    """What fails inside a nursery comes out in a group."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error
-
-
 def to_http_error(error: BaseException) -> HttpError:
     if isinstance(error, HttpError):
         return error

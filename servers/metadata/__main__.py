@@ -12,7 +12,8 @@ from typing import NoReturn
 import trio
 
 from pfsfuse.config import Config, ServerConfig, load_config
-from pfsfuse.errors import UserError
+from pfsfuse.config.model import server_named
+from pfsfuse.errors import UserError, first_cause
 from pfsfuse.logs import setup_logging
 from pfsfuse.protocol.listener import Listener
 from pfsfuse.protocol.vocabularies import METADATA
@@ -20,7 +21,6 @@ from pfsfuse.readiness import announce_ready
 from pfsfuse.tuning import tune_process
 from servers.directory import BlockSizeChanged, claim_directory
 from servers.metadata.backends import open_sqlite
-from servers.metadata.causes import first_cause
 from servers.metadata.database import BATCH_ROWS, FORMAT_VERSION, Database
 from servers.metadata.server import start_server
 from servers.metadata.standby import Standby
@@ -41,12 +41,12 @@ def main() -> None:
     tune_process()
     try:
         config = load_config(options.config)
-        server = next((server for server in config.metadata_servers if server.name == options.name), None)
-        if server is None:
-            raise UserError(f"no metadata server is named {options.name!r}")
+        server = server_named(options.name, config.metadata_servers, "metadata server")
         trio.run(_Program(config, server, options.format, options.deposed).run)
-    except* UserError as errors:
-        sys.exit(str(first_cause(errors)))
+    except Exception as error:  # not except*, which wraps an exit in a group before Python 3.11.4
+        if not isinstance(cause := first_cause(error), UserError):
+            raise
+        sys.exit(str(cause))
     log.info("stopped")
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError, fail
-from servers.directory import sync_directory
+from pfsfuse.native import sync_directory
 from servers.metadata.sqlite import FILE_NAME, SqliteDatabase
 
 if TYPE_CHECKING:

@@ -147,7 +147,4 @@ class Content:
         self._store.note_chores()
         for column, servers in enumerate(recipe.columns):
             for server in servers:
-                self._store.execute(
-                    "INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING",
-                    (server, recipe.object + column),
-                )
+                self._store.add_garbage(server, recipe.object + column)

@@ -79,8 +79,7 @@ class Mover:
             member, object_id = self._fleet.member(name), move.recipe.object + column
             async with member.deleting:
                 with self._store.transaction():
-                    query = "INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING"
-                    self._store.execute(query, (name, object_id))
+                    self._store.add_garbage(name, object_id)
                 await member.call(Delete([object_id]))  # an earlier copy may have missed cuts
             move.losses.setdefault(name, (await member.call(Describe())).rebuilding)
 
@@ -173,9 +172,7 @@ class Mover:
         for column, name in move.successors.items():
             object_id = recipe.object + column
             store.execute("DELETE FROM garbage WHERE server = ? AND object = ?", (name, object_id))
-            store.execute(
-                "INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", (move.leaving, object_id)
-            )
+            store.add_garbage(move.leaving, object_id)
         store.execute("UPDATE repairs SET noted = ? WHERE ino = ?", (store.new_id(), move.ino))
         columns = tuple(move.new_column(column) for column in range(recipe.stripe_width))
         store.put(replace(file, recipe=replace(recipe, columns=columns)))

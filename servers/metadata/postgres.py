@@ -18,6 +18,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError, fail
+from pfsfuse.native import lease_clock
 from servers.metadata.database import BATCH_ROWS, FORMAT_VERSION, INDEXES, TABLES, Row
 
 SCHEMA = "pfsfuse"
@@ -94,7 +95,7 @@ class PostgresDatabase:
         if self._must_begin:
             self._must_begin = False
             self.execute("BEGIN")
-        sent_at = _clock()
+        sent_at = lease_clock()
         try:
             cursor = self._cursor.execute(_translated(sql), parameters)
             rows = cursor.fetchall() if cursor.rownumber is not None else []
@@ -119,7 +120,7 @@ class PostgresDatabase:
 
     def check_authority(self) -> None:
         # However late the answer comes, the lock was held after all that is about to be said was decided.
-        if _clock() >= self._trusted_until:
+        if lease_clock() >= self._trusted_until:
             self.execute("SELECT 1")
 
     def snapshot(self) -> "PostgresSnapshot":
@@ -192,10 +193,6 @@ def _connect(config: Config) -> psycopg.Connection[Row]:
 @functools.lru_cache(maxsize=512)
 def _translated(sql: str) -> bytes:
     return sql.replace("%", "%%").replace("?", "%s").encode()
-
-
-def _clock() -> float:
-    return time.clock_gettime(time.CLOCK_BOOTTIME)  # it also runs while the machine sleeps
 
 
 def _cause(error: psycopg.Error) -> str:

@@ -7,6 +7,7 @@ import trio
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.data_messages import Rebuilt
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
+from servers.metadata.counters import counter, set_counter
 from servers.metadata.fleet import Member
 from servers.metadata.parts import Parts
 from servers.metadata.repairer import Repairer
@@ -47,8 +48,7 @@ class Rebuilder:
     async def _note_files(self, name: str, loss: int) -> None:
         """How far this got is stored with the rows, so a restart neither skips nor repeats any."""
         store, loss_key, noted_key = self._store, f"loss of {name}", f"noted for {name}"
-        saved: dict[str, int] = dict(store.execute("SELECT name, value FROM counters"))
-        after = saved[noted_key] if saved.get(loss_key) == loss else 0
+        after = counter(store.database, noted_key) if counter(store.database, loss_key) == loss else 0
         if after == INFINITY:
             return
         for noted_to, inodes in inode_pages(store, after):
@@ -56,18 +56,14 @@ class Rebuilder:
                 for inode in inodes:
                     if self._may_lack(name, inode):
                         self._parts.content.note_missed(inode.ino, EVERYTHING)
-                self._save(loss_key, loss)
-                self._save(noted_key, noted_to)
+                set_counter(store.database, loss_key, loss)
+                set_counter(store.database, noted_key, noted_to)
             await trio.lowlevel.checkpoint()
         with store.transaction():
-            self._save(noted_key, INFINITY)
+            set_counter(store.database, noted_key, INFINITY)
 
     def _may_lack(self, name: str, file: Attributes) -> bool:
         parts, recipe = self._parts, file.recipe
         if not (recipe and recipe.replicas > 1 and name in recipe.servers):
             return False
         return bool(file.blocks or parts.dispatcher.in_grace or parts.tokens.other_writers(file.ino, SERVER))
-
-    def _save(self, key: str, value: int) -> None:
-        query = "INSERT INTO counters VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
-        self._store.execute(query, (key, value))

@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from pfsfuse.errors import fail
-from servers.directory import sync_directory
+from pfsfuse.native import sync_directory
 from servers.metadata.database import BATCH_ROWS, INDEXES, TABLES, Row
 
 FILE_NAME = "metadata.db"

@@ -12,6 +12,7 @@ import msgspec
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.metadata_messages import Binding
+from servers.metadata.counters import counter, set_counter
 from servers.metadata.database import Database
 
 CACHED_INODES = 50_000
@@ -28,8 +29,7 @@ class Store:
         self.chore_watchers: list[Callable[[], None]] = []
         self._cache: OrderedDict[int, Attributes] = OrderedDict()
         self._staged: dict[int, Attributes | None] = {}
-        counters: dict[str, int] = dict(self.execute("SELECT name, value FROM counters"))
-        self._next_id = self._reserved_to = counters.get("ids", ROOT + 1)
+        self._next_id = self._reserved_to = counter(database, "ids") or ROOT + 1
         self.inode_count: int = self.execute("SELECT count(*) FROM inodes")[0][0]
         self._added = 0
         with self.transaction():
@@ -64,10 +64,7 @@ class Store:
         """Ids reach the disk before they are used, so that none is used twice, even after a power cut."""
         if self._reserved_to - self._next_id < RESERVED_IDS // 2:
             reserved_to = self._next_id + RESERVED_IDS
-            self.execute(
-                "INSERT INTO counters VALUES ('ids', ?) ON CONFLICT (name) DO UPDATE SET value = ?",
-                (reserved_to, reserved_to),
-            )
+            set_counter(self.database, "ids", reserved_to)
             self.database.sync()
             self._reserved_to = reserved_to
 
@@ -83,6 +80,9 @@ class Store:
         """The transaction leaves work for the background."""
         for wake in self.chore_watchers:
             wake()
+
+    def add_garbage(self, server: str, object_id: int) -> None:
+        self.execute("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", (server, object_id))
 
     def sync_if_needed(self) -> None:
         """Call before telling anyone anything."""

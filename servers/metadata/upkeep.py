@@ -8,10 +8,9 @@ from functools import partial
 
 import trio
 
-from pfsfuse.errors import fail
+from pfsfuse.errors import fail, first_cause
 from pfsfuse.protocol import upkeep_messages as wire
 from pfsfuse.protocol.message import Done, Message
-from servers.metadata.causes import first_cause
 from servers.metadata.dispatcher import Job, Peer
 from servers.metadata.maintenance.backup import backup
 from servers.metadata.maintenance.checks import fsck, scrub

@@ -13,13 +13,13 @@ import trio
 
 from pfsfuse.config import load_config
 from pfsfuse.protocol import handshake
-from pfsfuse.protocol.data_messages import DATA_MESSAGES, Piece, Read, Write, checksum
-from pfsfuse.protocol.frames import FrameReader, Vocabulary, encode
+from pfsfuse.protocol.data_messages import Piece, Read, Write, checksum
+from pfsfuse.protocol.frames import FrameReader, encode
 from pfsfuse.protocol.message import Failure
+from pfsfuse.protocol.vocabularies import DATA
 
 BLOCK = 65_536
 PATIENCE_S = 30
-VOCABULARY = Vocabulary(DATA_MESSAGES)
 ROOT = Path(__file__).parents[2]
 
 
@@ -105,7 +105,7 @@ class Server:
 
         async def dial():
             address = self.config.file_servers[0].address
-            return (await handshake.dial(config or self.config, self.name, address, VOCABULARY))._socket
+            return (await handshake.dial(config or self.config, self.name, address, DATA))._socket
 
         return trio.run(dial)
 
@@ -122,7 +122,7 @@ class Peer:
     def __init__(self, sock) -> None:
         self.socket = sock
         sock.settimeout(PATIENCE_S)
-        self._reader, self._calls, self._replies = FrameReader(VOCABULARY), itertools.count(1), {}
+        self._reader, self._calls, self._replies = FrameReader(DATA), itertools.count(1), {}
 
     def send(self, message, bulk=b""):
         call = next(self._calls)

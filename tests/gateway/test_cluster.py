@@ -11,9 +11,9 @@ import pytest
 import trio
 
 import pfsfuse
+from pfsfuse.client.permissions import User
 from pfsfuse.protocol import metadata_messages as wire
 from servers.gateway import cluster_versions
-from servers.gateway.backend import User
 from servers.gateway.cluster_backend import open_cluster
 from tests.cluster import api_rig
 from tests.cluster.api_rig import MIB, fails, load, store
@@ -23,7 +23,7 @@ from tests.harness import wait_until
 connect, pfs, here = api_rig.connect, api_rig.pfs, api_rig.here
 
 CLUSTER_SETTINGS = {"capacity": "64MiB", "lease": "60s"}
-ROOT, ANN = User(0, 0, ()), User(1001, 1001, ())
+ROOT, ANN = User(0, 0), User(1001, 1001)
 DATA = random.Random(1).randbytes(24 * MIB)
 
 

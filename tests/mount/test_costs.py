@@ -8,6 +8,7 @@ from tests.mount.tools import Counted, counters
 # The kernel trusts its caches for as long as the lease, and nothing here should depend on the time.
 CLUSTER_SETTINGS = {"lease": "300s"}
 FILES, MIB = 100, 1 << 20
+PROBES = 2  # the getxattr requests that reading the counters costs
 
 
 def fill(directory):
@@ -44,7 +45,7 @@ def test_creating_a_small_file_takes_three_round_trips(pair):
     with Counted(pair[0]) as spent:
         fill(pair[0])
     assert spent["metadata_requests"] <= 2 * FILES + 5
-    assert (spent["data_requests"], spent["token_requests"], spent["kernel_getxattr"]) == (FILES, 0, 1)
+    assert (spent["data_requests"], spent["token_requests"], spent["kernel_getxattr"]) == (FILES, 0, PROBES)
 
 
 def test_a_listing_brings_attributes_and_read_tokens(pair):
@@ -63,12 +64,12 @@ def test_emptying_a_directory_does_not_ask_its_readers_for_every_file(pair):
     a, b = pair
     fill(a)
     assert len(os.listdir(b)) == FILES
+    held = counters(b)["cached_inodes"]
     with Counted(b) as spent:
         for number in range(FILES):
             (a / str(number)).unlink()
             if number == 10:
-                held = counters(b)["cached_inodes"]
-                wait_until(lambda: counters(b)["cached_inodes"] <= held, "the reader to let go")
+                wait_until(lambda: counters(b)["cached_inodes"] < held - FILES // 2, "the reader to let go")
     assert spent["revocations"] < FILES * 3 // 4
     assert os.listdir(b) == []
 
@@ -93,7 +94,7 @@ def test_small_scattered_writes_fetch_nothing_and_share_requests(pair):
             os.pwrite(file.fileno(), b"x" * 4096, block * 37 % 256 * 65536 + 8192)
     assert (spent["fetched_bytes"], spent["stored_bytes"]) == (0, 256 * 4096)
     assert (spent["kernel_write"], spent["token_requests"]) == (256, 1)
-    assert spent["kernel_getxattr"] <= 2
+    assert spent["kernel_getxattr"] <= PROBES + 1
     assert spent["data_requests"] <= 64
 
 

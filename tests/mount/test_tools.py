@@ -63,10 +63,8 @@ def test_tail_follows_a_log_that_another_mount_holds_open(pair):
 
 def test_the_times_that_tools_set_outlast_the_flusher(pair, tmp_path):
     a, b = pair
-    shell(
-        "head -c 100K /dev/urandom >old && touch -d @1000000000.123456789 old && tar -cf t --format=posix old",
-        tmp_path,
-    )
+    shell("head -c 100K /dev/urandom >old && touch -d @1000000000.123456789 old", tmp_path)
+    shell("tar -cf t --format=posix old", tmp_path)
     shell(f"cp -p {tmp_path}/old copied; rsync -t {tmp_path}/old synced; tar -xpf {tmp_path}/t", a)
     with (a / "held").open("wb", buffering=0) as held, (a / "witness").open("wb", buffering=0) as witness:
         held.write(b"dirty")

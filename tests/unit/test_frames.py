@@ -12,13 +12,12 @@ from pfsfuse.protocol.frames import (
     STAGING_BYTES,
     FrameReader,
     ProtocolError,
-    Vocabulary,
     encode,
 )
 from pfsfuse.protocol.message import Failure, Ping
 from pfsfuse.protocol.recipe import Cut, Share
+from pfsfuse.protocol.vocabularies import DATA
 
-VOCABULARY = Vocabulary(DATA_MESSAGES)
 MESSAGES = [
     Ping(),
     Failure(5, "é"),
@@ -33,7 +32,7 @@ def wire(frames):
 
 
 def feed(data, step, reader=None):
-    reader, frames, rest = reader or FrameReader(VOCABULARY), [], memoryview(data)
+    reader, frames, rest = reader or FrameReader(DATA), [], memoryview(data)
     while rest:
         space = reader.space()
         count = min(len(space), len(rest), step())
@@ -78,7 +77,7 @@ def test_every_length_around_the_staging_buffer():
 def test_extra_bytes_wait_for_the_rest_of_their_frame(bulk):
     first, second = (1, MESSAGES[2], bulk), (2, MESSAGES[3], b"hello")
     for extra in range(1, len(wire([second]))):
-        reader = FrameReader(VOCABULARY)
+        reader = FrameReader(DATA)
         assert feed(wire([first]) + wire([second])[:extra], whole, reader) == [first]
         assert reader.mid_frame
         assert feed(wire([second])[extra:], whole, reader) == [second]

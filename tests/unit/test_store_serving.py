@@ -24,10 +24,11 @@ from pfsfuse.protocol.data_messages import (
 from pfsfuse.protocol.frames import FrameReader
 from pfsfuse.protocol.message import Done, Ping
 from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.vocabularies import DATA
 from servers.fileserver import settler as settler_module
 from servers.fileserver import side_log, store
 from servers.fileserver.handlers import Handlers
-from servers.fileserver.puller import VOCABULARY, Puller
+from servers.fileserver.puller import Puller
 from servers.fileserver.session import Session
 from servers.fileserver.settler import Settler
 from servers.fileserver.settling import Round
@@ -48,7 +49,7 @@ async def serving(rig):
     ends = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     with trio.fail_after(30), ends[0], ends[1], pytest.MonkeyPatch.context() as patch:
         patch.setattr(settler_module, "SETTLE_EVERY_S", 0.01)
-        ours, theirs = (Connection(end, FrameReader(VOCABULARY)) for end in ends)
+        ours, theirs = (Connection(end, FrameReader(DATA)) for end in ends)
         async with trio.open_nursery() as nursery:
             settler = Settler(rig.store)
             puller = Puller(config_for(rig.directory)[0], rig.store, settler, nursery)

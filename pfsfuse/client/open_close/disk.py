@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import trio
 
+from pfsfuse.native import write_fully
 from pfsfuse.protocol.frames import Buffer
 from pfsfuse.protocol.ranges import Range
 
@@ -31,14 +32,7 @@ async def read(descriptor: int, offset: int, length: int) -> Buffer:
 
 
 async def write(descriptor: int, offset: int, data: Buffer) -> None:
-    await run(len(data), lambda: write_fully(descriptor, offset, data))
-
-
-def write_fully(descriptor: int, offset: int, data: Buffer) -> None:
-    rest = memoryview(data)
-    while rest:
-        count = os.pwrite(descriptor, rest, offset)
-        offset, rest = offset + count, rest[count:]
+    await run(len(data), lambda: write_fully(descriptor, memoryview(data), offset))
 
 
 def pieces(descriptor: int, start: int, end: int) -> Iterator[Range]:

@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import trio
 
 from pfsfuse.client.core import Core
-from pfsfuse.client.fetcher import Fetcher
 from pfsfuse.client.inode import File, Inode, Use
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Copy
-from pfsfuse.client.tokens import Tokens
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, units_of
 from pfsfuse.protocol.recipe import Run
@@ -17,9 +15,7 @@ from pfsfuse.protocol.recipe import Run
 
 class Downloader:
     def __init__(self, core: Core) -> None:
-        self._session = core.session
-        self._tokens = Tokens(core.session, core.table, core.servers, core.counters)
-        self._fetcher = Fetcher(core.servers, core.counters)
+        self._session, self._tokens, self._fetcher = core.session, core.tokens, core.fetcher
         self._window = trio.Semaphore(max(1, core.config.window_bytes // TRANSFER_BYTES))
 
     async def pin(self, inode: Inode) -> tuple[File, Use]:

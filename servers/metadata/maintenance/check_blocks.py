@@ -61,7 +61,7 @@ class BlockCheck:
         self._store, self._survey, self._callers, self._outbox = parts.store, survey, callers, outbox
         self._mode, self._repair = ReadMode.VERIFY if verify else ReadMode.DESCRIBE, repair
         self._step = min(MOST_DESCRIBED, VERIFIED_BYTES // parts.config.block_bytes if verify else 1 << 62)
-        self._restored = counter(parts.store, RESTORED_GENERATION)
+        self._restored = counter(parts.store.database, RESTORED_GENERATION)
 
     async def run(self) -> None:
         files = await self._survey.select("SELECT ino FROM nodes WHERE has_data")

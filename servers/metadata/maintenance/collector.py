@@ -6,7 +6,7 @@ from contextlib import closing
 
 import trio
 
-from servers.metadata.causes import first_cause
+from pfsfuse.errors import first_cause
 from servers.metadata.database import BATCH_ROWS
 from servers.metadata.maintenance.callers import Callers
 from servers.metadata.maintenance.orphans import find_orphans

@@ -51,18 +51,18 @@ class Orphans:
             with store.transaction():
                 store.note_chores()
                 for row in rows:
-                    store.execute("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", row)
+                    store.add_garbage(*row)
             count += len(rows)
             await trio.lowlevel.checkpoint()
         return count
 
     def keep_all(self) -> None:
         with self._store.transaction():
-            keep_objects(self._store, 0, self.highest_id + 1)
+            keep_objects(self._store.database, 0, self.highest_id + 1)
 
     def keep_none(self) -> None:
         if self._kept[1]:
-            set_counter(self._store, KEPT_TO, 0)
+            set_counter(self._store.database, KEPT_TO, 0)
 
     def _of(self, kept: bool) -> tuple[int, ...]:
         return self._survey.horizon, *self._kept, kept
@@ -70,7 +70,7 @@ class Orphans:
 
 async def find_orphans(store: Store, survey: Survey, callers: Callers) -> Orphans:
     """Call it after the survey is taken, or what was deleted in between would show."""
-    orphans = Orphans(store, survey, (counter(store, KEPT_FROM), counter(store, KEPT_TO)))
+    orphans = Orphans(store, survey, (counter(store.database, KEPT_FROM), counter(store.database, KEPT_TO)))
     for name in callers.links:
         after, more = 0, True
         with contextlib.suppress(OSError):  # `callers` knows who is away

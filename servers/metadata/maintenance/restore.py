@@ -15,8 +15,9 @@ from pathlib import Path
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.values import format_size
 from pfsfuse.errors import UserError
+from pfsfuse.native import sync_directory
 from pfsfuse.protocol.backup_format import BackupReader, Header
-from servers.directory import BlockSizeChanged, claim_directory, sync_directory
+from servers.directory import BlockSizeChanged, claim_directory
 from servers.metadata.backends import connect_postgres, mark_postgres, uses_sqlite
 from servers.metadata.counters import counter
 from servers.metadata.database import FORMAT_VERSION

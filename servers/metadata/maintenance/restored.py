@@ -2,16 +2,15 @@
 
 from servers.metadata.counters import counter, set_counter
 from servers.metadata.database import Database
-from servers.metadata.store import Store
 
 RESTORED_GENERATION = "restored_generation"  # what it gave every file
 # Objects in this range of ids may belong to files that the metadata does not know.
 KEPT_FROM, KEPT_TO = "kept_from", "kept_to"
 
 
-def keep_objects(target: Store | Database, first: int, end: int) -> None:
+def keep_objects(database: Database, first: int, end: int) -> None:
     """Widen the range of objects that only an operator may have deleted."""
-    if old_end := counter(target, KEPT_TO):
-        first, end = min(first, counter(target, KEPT_FROM)), max(end, old_end)
-    set_counter(target, KEPT_FROM, first)
-    set_counter(target, KEPT_TO, end)
+    if old_end := counter(database, KEPT_TO):
+        first, end = min(first, counter(database, KEPT_FROM)), max(end, old_end)
+    set_counter(database, KEPT_FROM, first)
+    set_counter(database, KEPT_TO, end)

@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import http.client
 import os
-import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from tests.bench.processes import peak_memory_mib
 from tests.bench.results import Rates, Table, timed
 from tests.bench.suites.api import through_mounts
 from tests.bench.suites.workloads import MIB, piece
@@ -36,9 +36,6 @@ class Gateway(NamedTuple):
             response = connection.getresponse()
             assert response.status == 200, response.read()
             yield response
-
-    def peak_mib(self) -> float:
-        return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) / 1024
 
 
 @contextlib.contextmanager
@@ -78,5 +75,5 @@ def run(bench: Bench) -> Table:
             table.add("mount", through_mounts(*mounts, mib, ROWS))
             table.add("gateway", through_gateways(a, b, mib))
         through_gateways(a, a, 2 * mib)
-        table.add("gateway", {f"peak memory MiB, {2 * mib} MiB each way": a.peak_mib()})
+        table.add("gateway", {f"peak memory MiB, {2 * mib} MiB each way": peak_memory_mib(a.pid)})
     return table

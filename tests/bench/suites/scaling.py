@@ -27,6 +27,11 @@ def add_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--scaling-mib", type=int, default=192, help="size of the file (%(default)s)")
 
 
+def succeeds(host: Host, *words: object) -> bool:
+    command = host.command(*PFS, *words)
+    return not subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT_S).returncode
+
+
 @contextlib.contextmanager
 def serving(host: Host, kind: str, config: Path, name: str) -> Iterator[None]:
     with open(config.with_name(f"{name}.log"), "w") as log:
@@ -49,16 +54,12 @@ def start(bench: Bench, stack: contextlib.ExitStack) -> list[Mount]:
         stack.enter_context(serving(host, "fileserver", config, f"fileserver-{number}"))
     stack.enter_context(serving(metadata, "metadata", config, "metadata"))
 
-    def succeeds(*words: object) -> bool:
-        command = client.command(*PFS, *words)
-        return not subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT_S).returncode
-
-    wait_until(lambda: succeeds("status", config), "a healthy cluster", COMMAND_TIMEOUT_S)
+    wait_until(lambda: succeeds(client, "status", config), "a healthy cluster", COMMAND_TIMEOUT_S)
     mounts = [Mount(directory / name, directory / f"{name}.log") for name in ("a", "b")]
     for mount in mounts:
         mount.path.mkdir()
         stack.callback(mount.unmount)
-        assert succeeds("mount", config, mount, "-o", f"log_file={mount.log}"), mount.log.read_text()
+        assert succeeds(client, "mount", config, mount, "-o", f"log_file={mount.log}"), mount.log.read_text()
     return mounts
 
 

@@ -9,18 +9,16 @@ import argparse
 import contextlib
 import json
 import os
-import re
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from tests.hosts import Host, Network
-
+from tests.bench.processes import peak_memory_mib
 from tests.bench.results import Rates, Table, timed
-from tests.bench.suites.scaling import PFS, serving
+from tests.bench.suites.scaling import serving, succeeds
 from tests.bench.suites.workloads import MIB, read_pieces, write_pieces
 from tests.bench.systems import Bench, install
+from tests.faults.hosts import Host, hosts
 from tests.harness import COMMAND_TIMEOUT_S, Mount, pfs, wait_until
 
 SERVERS = 3
@@ -32,11 +30,6 @@ def add_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--slow-mbit", type=int, default=100, help="the link (%(default)s)")
     group.add_argument("--dataset-mib", type=int, default=1024, help=f"in {FILES} files (%(default)s)")
     group.add_argument("--large-mib", type=int, default=2048, help="the file for peak memory (%(default)s)")
-
-
-def succeeds(host: Host, *words: object) -> bool:
-    command = host.command(*PFS, *words)
-    return not subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT_S).returncode
 
 
 @contextlib.contextmanager
@@ -59,9 +52,8 @@ def drop_from_memory(cache: Path) -> None:
 
 
 def usage(mount: Mount) -> Rates:
-    peak_kib = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{mount.pid}/status").read_text())[0]
     fetched_bytes = json.loads(os.getxattr(mount, "user.pfs.stats"))["fetched_bytes"]
-    return {"fetched bytes": fetched_bytes, "peak memory MiB": int(peak_kib) / 1024}
+    return {"fetched bytes": fetched_bytes, "peak memory MiB": peak_memory_mib(mount.pid)}
 
 
 def read_all(mount: Mount, names: list[str], mib: int) -> Rates:
@@ -100,8 +92,7 @@ def run(bench: Bench) -> Table:
     install("iproute2")
     config = bench.scratch / "slow-link" / "pfs.toml"
     with contextlib.ExitStack() as stack:
-        network = stack.enter_context(Network())
-        near, far = network.add_host(bench.options.slow_mbit), network.add_host()
+        near, far = stack.enter_context(hosts(2, {0: bench.options.slow_mbit}))
         options = [f"--fileserver={near.address}"] * SERVERS + [f"--set={s}" for s in bench.options.set]
         pfs("init", config, "--metadata", near.address, "--data", config.parent, *options)
         for number in range(SERVERS):
