@@ -1,6 +1,5 @@
 """Options that several subcommands share."""
 
-
 import click
 
 settings_option = click.option(

@@ -60,6 +60,9 @@ class Fetcher:
     async def fetch(self, file: File, run: Run) -> Buffer:
         """The run's bytes, of which trailing zeros may be left out. Every block of it must hold data."""
         recipe = file.recipe
+        is_simple = recipe.replicas == run.end - run.first == 1
+        if is_simple and (intact := await self._fetch_only_copy(file, run)) is not None:
+            return intact
         is_suspect = recipe.suspect or (file.writes is not None and file.writes.failed)
         reading = self._begin(file, run, spreads=is_suspect and recipe.replicas > 1, needs_all=True)
         whole = await self._gather(reading)
@@ -72,6 +75,20 @@ class Fetcher:
         reading = self._begin(file, run, spreads=True, needs_all=False)
         await self._gather(reading)
         return frozenset(await self._repair(reading))
+
+    async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
+        """A short cut for one block without replicas. None leaves damage for the long way to report."""
+        link = self._servers.link(file.recipe.columns[run.column][0])
+        call = link.submit(Read(file.recipe.share(run.column), run.first_in_object, 1))
+        self._counters.data_requests += 1
+        try:
+            blocks = (await call.wait()).blocks
+        except OSError as error:
+            raise fail(errno.EIO, error.strerror or "") from None
+        finally:
+            link.abandon(call)
+        self._counters.fetched_bytes += len(data := call.bulk[0])
+        return data if blocks and checksum(data) == blocks[0].checksum else None
 
     def _begin(self, file: File, run: Run, *, spreads: bool, needs_all: bool) -> _Reading:
         """Reads take turns at which replica sends the bytes."""

@@ -7,6 +7,7 @@ import trio
 
 from pfsfuse.client.session import Session
 from pfsfuse.client.signal import Signal
+from pfsfuse.client.table import MOST_LAYOUTS
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.link import Call, Link
@@ -36,7 +37,7 @@ class _Progress(Signal):
 
     async def wait(self) -> None:
         count = self._count
-        if not poller().spin(lambda: self._count != count, REPLY_SPIN_S):
+        if not poller().attend(lambda: self._count != count, REPLY_SPIN_S):
             await super().wait()
 
     def fire(self) -> None:
@@ -49,7 +50,7 @@ class FileServers:
         self.links: dict[str, DataLink] = {}
         self.progress = _Progress()  # a call has ended, or a server has gone away
         self.on_trouble: Callable[[], None] = lambda: None
-        self.known_layout: object = None  # the columns that `learn` saw last
+        self.known_layouts: set[object] = set()  # columns that `learn` has seen
         self._config, self._session, self._nursery = config, session, nursery
 
     def link(self, name: str) -> DataLink:
@@ -76,7 +77,9 @@ class FileServers:
             await self._session.renew()
         for name in recipe.servers:
             self.link(name)
-        self.known_layout = recipe.columns
+        if len(self.known_layouts) >= MOST_LAYOUTS:
+            self.known_layouts.clear()
+        self.known_layouts.add(recipe.columns)
 
     def wake(self, call: Call[ReplyT]) -> None:
         self.progress.fire()

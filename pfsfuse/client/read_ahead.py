@@ -37,13 +37,14 @@ class ReadAhead:
         self._bytes = 0
 
     async def fetch(self, file: File, run: Run) -> Buffer:
-        await self._behind.stored(file, (run.first, run.end))
+        if file.writes:
+            await self._behind.stored(file, (run.first, run.end))
         return await self._fetcher.fetch(file, run)
 
     def within(self, file: File, span: Range) -> list[Chunk]:
-        return [
-            chunk for chunk in self._files.get(file, ()) if overlap((chunk.run.first, chunk.run.end), span)
-        ]
+        if file not in self._files:
+            return []
+        return [chunk for chunk in self._files[file] if overlap((chunk.run.first, chunk.run.end), span)]
 
     def start(self, file: File, spans: RangeSet) -> None:
         """Fetch these blocks, less those on their way, as far as the window has room."""
@@ -60,9 +61,8 @@ class ReadAhead:
                 self._nursery.start_soon(self._fill, chunk)
 
     def drop(self, file: File, span: Range) -> None:
-        if file in self._files:
-            for chunk in self.within(file, span):
-                self.retire(chunk)
+        for chunk in self.within(file, span):
+            self.retire(chunk)
 
     def retire(self, chunk: Chunk) -> None:
         if chunk in self._oldest_first:

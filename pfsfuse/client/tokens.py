@@ -51,7 +51,7 @@ class Tokens:
                 use.pinned = True
             else:
                 await self._acquire(file, use)
-        if file.recipe.columns is not self._servers.known_layout:
+        if file.recipe.columns not in self._servers.known_layouts:
             await self._servers.learn(file.recipe)
 
     async def _acquire(self, file: File, use: Use) -> None:

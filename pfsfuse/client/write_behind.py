@@ -42,7 +42,7 @@ class WriteBehind:
     async def run(self) -> None:
         """Sends what has not grown into a full request after a moment."""
         while True:
-            while not self._gathering:
+            if not self._gathering:  # not a loop, or each file that is closed at once would wake it anew
                 await self._began.wait()
             await trio.sleep(GATHER_S)
             for transfer in list(self._gathering.values()):

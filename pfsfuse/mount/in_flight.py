@@ -22,6 +22,17 @@ PF_EXITING = 4
 
 _scopes: dict[int, trio.CancelScope] = {}
 _callers: dict[int, int] = {}
+# A worker's requests share a cancel scope until one is cancelled: a new one costs more than most do.
+_worker_scopes: dict[trio.lowlevel.Task, trio.CancelScope] = {}
+
+
+async def run_worker(work: Callable[..., Awaitable[None]], *arguments: object) -> None:
+    task = trio.lowlevel.current_task()
+    _worker_scopes[task] = trio.CancelScope().__enter__()
+    try:
+        await work(*arguments)
+    finally:
+        _worker_scopes.pop(task).__exit__(None, None, None)
 
 
 def handler(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
@@ -30,15 +41,21 @@ def handler(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, A
     @functools.wraps(function)
     async def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
         unique, _callers[unique] = device.UNIQUE_AND_PID.unpack_from(device.head)
-        _scopes[unique] = scope = trio.CancelScope()
+        task = trio.lowlevel.current_task()
+        _scopes[unique] = scope = _worker_scopes[task]
         try:
-            with scope:
-                return await function(*arguments, **keywords)
+            return await function(*arguments, **keywords)
         except Exception as error:
             raise FUSEError(_errno_of(error)) from None
+        except BaseException:
+            if not scope.cancel_called:
+                raise
+            raise FUSEError(errno.EINTR) from None
         finally:
             del _scopes[unique], _callers[unique]
-        raise FUSEError(errno.EINTR)
+            if scope.cancel_called:
+                scope.__exit__(None, None, None)
+                _worker_scopes[task] = trio.CancelScope().__enter__()
 
     return guarded
 

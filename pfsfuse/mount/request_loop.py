@@ -7,18 +7,30 @@ follow at once and waking up is slow.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from select import EPOLLIN
 from types import SimpleNamespace
+from typing import Any
 
 import pyfuse3
 import trio
 
-from pfsfuse.mount import device
+from pfsfuse.mount import device, in_flight
 from pfsfuse.protocol.poller import REQUEST_SPIN_S, poller
 
 IDLE_WORKERS = 4
 MOST_WORKERS = 16_384  # above what the kernel sends at once, so the request that frees the others is read
+
+
+@contextlib.asynccontextmanager
+async def _open_crew() -> AsyncIterator[SimpleNamespace]:
+    """The nursery in which pyfuse3 starts its workers."""
+    async with trio.open_nursery() as nursery:
+
+        def start_soon(*work: Any, name: str) -> None:
+            nursery.start_soon(in_flight.run_worker, *work, name=name)
+
+        yield SimpleNamespace(start_soon=start_soon)
 
 
 class RequestLoop:
@@ -39,11 +51,12 @@ class RequestLoop:
         stand_in = SimpleNamespace(
             lowlevel=lowlevel,
             Lock=contextlib.nullcontext,
-            open_nursery=trio.open_nursery,
+            open_nursery=_open_crew,
             ClosedResourceError=trio.ClosedResourceError,
         )
         setattr(pyfuse3, "trio", stand_in)  # noqa: B010 (not in its type stubs)
         self._poller.watch(device.state.device, EPOLLIN, self._on_ready)
+        self._poller.allow_blocking()
         try:
             await pyfuse3.main(min_tasks=IDLE_WORKERS, max_tasks=MOST_WORKERS)
         finally:
@@ -52,12 +65,13 @@ class RequestLoop:
     async def _next_request(self, descriptor: int) -> None:
         if device.state.diverted:
             self._on_diverted(device.take_diverted())
-        if self._poller.should_yield:
-            await trio.lowlevel.checkpoint()
-        self._is_attended, self._is_ready = True, False
-        ready = self._poller.spin(self._has_request, REQUEST_SPIN_S)
-        self._is_attended = False
-        if not (ready or self._has_ended):
+        if not self._is_attended:
+            self._is_attended, self._is_ready = True, False
+            ready = await self._poller.linger(self._has_request, REQUEST_SPIN_S)
+            self._is_attended = False
+            if ready:
+                return
+        if not self._has_ended:
             await self._idle.park()
             self._is_attended = False
 

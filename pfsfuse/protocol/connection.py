@@ -182,6 +182,9 @@ class Connection:
                 self.close()
                 return
             self._unsent_bytes -= sent
+            if not self._unsent_bytes:
+                unsent.clear()
+                return
             while unsent and sent >= len(unsent[0]):
                 sent -= len(unsent.popleft())
             if sent:

@@ -47,7 +47,7 @@ class Call(Generic[ReplyT]):
         self._event: trio.Event | None = None
 
     async def wait(self) -> ReplyT:
-        if not (self.done or poller().spin(lambda: self.done, REPLY_SPIN_S)):
+        if not (self.done or poller().attend(lambda: self.done, REPLY_SPIN_S)):
             if self._event is None:
                 self._event = trio.Event()
             await self._event.wait()

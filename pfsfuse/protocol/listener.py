@@ -36,6 +36,7 @@ class Listener:
     async def serve(self, attend: Callable[[Connection], Awaitable[None]]) -> None:
         """Call `attend` for each admitted connection. It calls `Connection.run`."""
         poller().lingers = True
+        poller().allow_blocking()
         with self._socket:
             async with trio.open_nursery() as nursery:
                 while True:

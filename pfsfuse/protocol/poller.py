@@ -2,22 +2,22 @@
 
 Putting a task to sleep and waking it costs more than most requests do, and a process more again. So
 the descriptors stay in one epoll set with a callback each. A task that expects something soon calls
-`spin`; at other times a task of the poller's own waits for the set.
+`attend`; at other times a task of the poller's own waits for the set.
 """
 
 import contextlib
 import os
 import select
-import time
 from collections.abc import Callable
+from time import monotonic
 
 import trio
 
-REPLY_SPIN_S = float(os.environ.get("RS", 0.001))
-REQUEST_SPIN_S = float(os.environ.get("QS", 0.0002))
-LONGEST_RUN_S = 0.002  # without letting timers, threads and signals have their turn
-COUNT_EVERY_S = 0.05
-CROWDED_ABOVE = (os.cpu_count() or 1) + float(os.environ.get("CA", 1.5))
+REPLY_SPIN_S = 0.001
+REQUEST_SPIN_S = 0.0002
+LONGEST_RUN_S = 0.005  # without letting timers and other sockets have their turn
+CROWDED_AFTER_S = 0.001  # whoever keeps our core this long is not about to answer us
+SHORTEST_REST_S, LONGEST_REST_S = 0.002, 0.25
 
 
 class Poller(trio.abc.Instrument):
@@ -26,11 +26,12 @@ class Poller(trio.abc.Instrument):
         self._epoll = select.epoll()
         self._callbacks: dict[int, Callable[[int], None]] = {}
         self._runnable: set[trio.lowlevel.Task] = set()
-        self._yield_at = self._count_at = 0.0
-        self._crowd = 0.0  # the machine's runnable processes, smoothed
+        self._may_block = False
+        self._yield_at = self._spin_again_at = 0.0
+        self._rest_s = SHORTEST_REST_S
 
     def watch(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
-        """The callback gets the events for as long as they hold. It must neither raise nor spin."""
+        """The callback gets the events for as long as they hold. It must neither raise nor attend."""
         (self._epoll.modify if descriptor in self._callbacks else self._epoll.register)(descriptor, events)
         self._callbacks[descriptor] = callback
 
@@ -38,35 +39,47 @@ class Poller(trio.abc.Instrument):
         if self._callbacks.pop(descriptor, None):
             self._epoll.unregister(descriptor)
 
-    @property
-    def should_yield(self) -> bool:
-        return bool(self._runnable) or time.monotonic() > self._yield_at
+    def allow_blocking(self) -> None:
+        """For a process whose work arrives here: `attend` may sleep, as threads and signals can wake it."""
+        with contextlib.suppress(AttributeError):  # trio does not publish this socket; without it, only spin
+            wakeup = trio.lowlevel.current_trio_token()._reentry_queue.wakeup.wakeup_sock
+            self.watch(wakeup.fileno(), select.EPOLLIN, self._on_wakeup)
+            self._may_block = True
 
-    def spin(self, done: Callable[[], object], budget_s: float) -> bool:
-        """Run callbacks until `done`, for at most the budget and only while no task has work to do."""
-        deadline = min(time.monotonic() + budget_s, self._yield_at + LONGEST_RUN_S)
-        if not self._has_spare_cores():
-            return not self.should_yield and self._dispatch() and bool(done())
-        while not self._runnable and time.monotonic() < deadline:
-            if not self._dispatch():
+    def attend(self, done: Callable[[], object], spin_s: float, grace_s: float = LONGEST_RUN_S) -> bool:
+        """Run callbacks until `done`, unless a task has work to do or the loop's turn is overdue."""
+        now = monotonic()
+        spin_until = now + spin_s if now > self._spin_again_at else 0
+        while not self._runnable and (left_s := self._yield_at + grace_s - now) > 0:
+            if self._dispatch(left_s if self._may_block and now >= spin_until else 0):
+                if done():
+                    return True
+                now = monotonic()
+            elif now < spin_until:
+                before = now
                 os.sched_yield()
-            elif done():
-                return True
+                if (now := monotonic()) - before > CROWDED_AFTER_S:
+                    self._stop_spinning(now)
+            else:
+                break
         return False
+
+    async def linger(self, done: Callable[[], object], spin_s: float) -> bool:
+        """Like `attend`, but goes on after the others have had their turn, until a whole run was quiet."""
+        quiet_at = monotonic() + (LONGEST_RUN_S if self._may_block else spin_s)
+        while not self.attend(done, spin_s, grace_s=0):
+            if monotonic() > quiet_at:
+                return False
+            await trio.lowlevel.checkpoint()
+        return True
 
     async def run(self) -> None:
         with self._epoll:
             while True:
                 await trio.lowlevel.wait_readable(self._epoll.fileno())
-                self._dispatch()
-                rest_at = time.monotonic() + float(os.environ.get("LS", REQUEST_SPIN_S))
-                while self.lingers and self._has_spare_cores() and time.monotonic() < rest_at:
-                    if self.should_yield:
-                        await trio.lowlevel.checkpoint()
-                    if self._dispatch():
-                        rest_at = time.monotonic() + float(os.environ.get("LS", REQUEST_SPIN_S))
-                    else:
-                        os.sched_yield()
+                self._dispatch(0)
+                while self.lingers and await self.linger(lambda: True, REQUEST_SPIN_S):
+                    pass
 
     def task_scheduled(self, task: trio.lowlevel.Task) -> None:
         self._runnable.add(task)
@@ -75,23 +88,23 @@ class Poller(trio.abc.Instrument):
         self._runnable.discard(task)
 
     def after_io_wait(self, timeout: float) -> None:
-        self._yield_at = time.monotonic() + LONGEST_RUN_S
+        self._yield_at = monotonic() + LONGEST_RUN_S
 
-    def _has_spare_cores(self) -> bool:
-        """On a crowded machine spinning takes time from the very process that it waits for."""
-        if self._yield_at > self._count_at:
-            self._count_at = self._yield_at + COUNT_EVERY_S
-            with contextlib.suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as load:
-                running = int(load.read(128).split()[3].partition(b"/")[0])
-                self._crowd += (running - self._crowd) / 4
-        return self._crowd <= CROWDED_ABOVE
-
-    def _dispatch(self) -> bool:
-        ready = self._epoll.poll(0, 64)
+    def _dispatch(self, timeout_s: float) -> bool:
+        ready = self._epoll.poll(timeout_s, 64)
         for descriptor, events in ready:
             if callback := self._callbacks.get(descriptor):
                 callback(events)
         return bool(ready)
+
+    def _on_wakeup(self, events: int) -> None:
+        self._yield_at = 0
+
+    def _stop_spinning(self, now: float) -> None:
+        """On a crowded machine spinning takes time from the very process that it waits for."""
+        again = now < self._spin_again_at + self._rest_s + LONGEST_RUN_S
+        self._rest_s = min(2 * self._rest_s, LONGEST_REST_S) if again else SHORTEST_REST_S
+        self._spin_again_at = now + self._rest_s
 
 
 _current = trio.lowlevel.RunVar[Poller]("poller")

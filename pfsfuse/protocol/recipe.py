@@ -59,7 +59,7 @@ class Recipe(Record):
         return list(dict.fromkeys(server for column in self.columns for server in column))
 
     def share(self, column: int) -> Share:
-        cuts = tuple([Cut(cut.generation, self.share_size(column, cut.size)) for cut in self.cuts])
+        cuts = self.cuts and tuple(Cut(c.generation, self.share_size(column, c.size)) for c in self.cuts)
         return Share(self.object + column, self.generation, cuts)
 
     def share_size(self, column: int, file_size: int) -> int:
