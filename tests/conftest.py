@@ -1,4 +1,4 @@
-"""Fixtures over `tests.harness`. Without FUSE, tests/mount is skipped; in CI it fails."""
+"""Fixtures over `tests.harness`. A test in tests/mount skips without what it needs, but in CI it fails."""
 
 import contextlib
 import os
@@ -15,11 +15,21 @@ from tests.harness import ROOT, Cluster, Mount, why_mounting_fails  # noqa: E402
 collect_ignore = ["bench"]
 
 
+def needs_mounts(item: pytest.Item) -> bool:
+    return item.path.is_relative_to(ROOT / "tests" / "mount")
+
+
 def pytest_runtest_setup(item: pytest.Item) -> None:
-    if item.path.is_relative_to(ROOT / "tests" / "mount") and (reason := why_mounting_fails()):
-        if os.environ.get("CI"):
-            pytest.fail(reason)
+    if needs_mounts(item) and (reason := why_mounting_fails()):
         pytest.skip(reason)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item: pytest.Item):
+    report = yield
+    if report.skipped and needs_mounts(item) and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"no test of a mount may skip in CI: {report.longrepr[2]}"
+    return report
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def open_sqlite(directory: Path, *, may_create: bool) -> SqliteDatabase:
 
 def connect_postgres(config: Config) -> "PostgresDatabase":
     if importlib.util.find_spec("psycopg") is None:
-        raise UserError("a PostgreSQL database needs psycopg: pip install 'pfsfuse[postgresql]'")
+        raise UserError("a PostgreSQL database needs psycopg: pip install 'psycopg[binary]'")
     from servers.metadata.postgres import PostgresDatabase
 
     return PostgresDatabase(config, _raise_lost)

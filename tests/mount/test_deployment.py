@@ -16,6 +16,7 @@ import pytest
 from tests.faults.hosts import hosts as make_hosts
 from tests.faults.hosts import why_hosts_fail
 from tests.harness import COMMAND_TIMEOUT_S, ROOT
+from tests.mount.tools import as_user
 
 FILE_SERVERS = ["data0", "data1", "data2"]
 PLACES = {
@@ -57,16 +58,15 @@ systemctl() {
   install -d -o "$(key User)" -m "$(key StateDirectoryMode)" "/var/lib/$(key StateDirectory)"
   source "$(key EnvironmentFile)"
   "$COMMANDS/python" -c '
-import pwd, socket, subprocess, sys
-user, log, *command = sys.argv[1:]
+import socket, subprocess, sys
+log, *command = sys.argv[1:]
 ready = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
 ready.bind("\0ready")
 ready.settimeout(60)
 with open(log, "w") as log:
-    subprocess.Popen(command, user=user, group=pwd.getpwnam(user).pw_gid, extra_groups=[], cwd="/",
-                     env={"NOTIFY_SOCKET": "@ready"}, stdout=log, stderr=log)
+    subprocess.Popen(command, cwd="/", env={"NOTIFY_SOCKET": "@ready"}, stdout=log, stderr=log)
 assert ready.recv(100) == b"READY=1"
-' "$(key User)" "$TREES/$instance.log" $(eval echo "$(key ExecStart)")
+' "$TREES/$instance.log" ${AS_USER//NAME/$(key User)} $(eval echo "$(key ExecStart)")
 }
 """
 
@@ -83,6 +83,7 @@ def shell(tmp_path):
             "PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
             "HOSTS": "".join(f"{host.address} {name}.example.net\n" for name, host in hosts.items()),
             "COMMANDS": str(Path(sys.executable).parent),
+            "AS_USER": as_user("NAME", "NAME"),
             "SOURCE": str(ROOT),
             "TREES": str(tmp_path),
         }

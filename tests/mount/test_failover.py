@@ -145,7 +145,7 @@ def test_a_database_that_cannot_be_used_is_one_line(shared_cluster, postgres, tm
     code = "import sys; sys.modules['psycopg'] = None; from servers.metadata.__main__ import main; main()"
     command = [sys.executable, "-c", code, tmp_path / "pfs.toml", "metadata"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
-    assert result.stderr == "a PostgreSQL database needs psycopg: pip install 'pfsfuse[postgresql]'\n"
+    assert result.stderr == "a PostgreSQL database needs psycopg: pip install 'psycopg[binary]'\n"
 
 
 def test_a_cluster_moves_to_postgresql_and_back(make_cluster, postgres, tmp_path):

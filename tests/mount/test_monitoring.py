@@ -227,7 +227,7 @@ def test_the_status_page_follows_the_gateways_access_rules(watched, tmp_path):
         assert page.get("file?path=/private/absent", **bearer).status == (403 if stranger else 404)
 
 
-@pytest.mark.skipif(not (find_chromium() or os.environ.get("CI")), reason="needs Chromium")
+@pytest.mark.skipif(not find_chromium(), reason="needs Chromium")
 def test_the_status_page_in_a_browser(watched, tmp_path):
     (tmp_path / "token").write_text(TOKEN)
     with (

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from tests.harness import is_mounted, refusal, wait_until
-from tests.mount.tools import shell
+from tests.mount.tools import NOBODY, as_user, shell
 
-HELPER = Path(sys.executable).with_name("pfsfuse")
-needs_root = pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="mount needs root")
+HELPER, PFS = (Path(sys.executable).with_name(name) for name in ("pfsfuse", "pfs"))
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="mount needs root")
 
 
 @needs_root
@@ -42,6 +42,22 @@ def test_the_installed_forms(shared_cluster, tmp_path, how):
     kind, options = shell("unshare --mount bash -e inside", tmp_path).split()
     assert kind == "fuse.pfsfuse"
     assert ({"ro", "noatime", "allow_other"} if "fstab" in how else {"rw"}) <= set(options.split(","))
+
+
+@needs_root
+def test_a_user_who_is_not_root_can_mount(tmp_path):
+    """In a mount namespace, where /dev/fuse can be open to all, as distributions have it."""
+    (tmp_path / "inside").write_text(f"""
+        mount -t tmpfs -o mode=1777 none /mnt
+        mknod -m 666 /mnt/fuse c 10 229; mount --bind /mnt/fuse /dev/fuse
+        mkdir /mnt/home; chown {NOBODY} /mnt/home; cd /mnt/home
+        as_user() {{ {as_user(NOBODY, NOBODY)} env HOME=/mnt/home "$@"; }}
+        as_user {PFS} up cluster --servers 1 >/dev/null
+        trap '{PFS} down cluster >/dev/null' EXIT
+        as_user sh -ec 'mkdir a; {PFS} mount cluster/pfs.toml a
+            trap "fusermount3 -u a" EXIT; echo mine >a/file; cat a/file; stat -c %u a/file'
+    """)
+    assert shell("unshare --mount bash -e inside", tmp_path).split() == ["mine", str(NOBODY)]
 
 
 def test_a_read_only_mount_refuses_changes(shared_cluster):

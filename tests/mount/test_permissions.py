@@ -9,7 +9,7 @@ import pytest
 
 from tests.mount.tools import NOBODY, shell
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0 and not os.environ.get("CI"), reason="needs root")
+pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 TEAM = 4242
 
 

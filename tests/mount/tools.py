@@ -2,9 +2,13 @@
 
 import json
 import os
+import stat
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
+
+from tests.harness import ROOT
 
 NOBODY = 65534
 
@@ -49,3 +53,11 @@ class Counted:
 
     def __exit__(self, *_):
         self._spent.update({key: value - self._before[key] for key, value in counters(self._path).items()})
+
+
+def as_user(user, group):
+    """The words that start a command as this user, who can then run the code under test wherever it lies."""
+    folders = (folder for path in (ROOT, Path(sys.executable).resolve()) for folder in (path, *path.parents))
+    is_open = all(folder.stat().st_mode & stat.S_IXOTH for folder in folders)
+    reading = "" if is_open else " --inh-caps=+dac_read_search --ambient-caps=+dac_read_search"
+    return f"setpriv --reuid={user} --regid={group} --clear-groups{reading}"
