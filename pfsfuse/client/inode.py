@@ -73,6 +73,7 @@ class Directory:
     absent: set[bytes] = field(default_factory=set)
     listed_to: int = 0  # `children` has every entry up to this cookie
     removed: set[bytes] = field(default_factory=set)  # lately, by other clients
+    emptied: int = 0  # how many of those were subdirectories that had just been emptied
     removed_at: float = 0.0
 
 

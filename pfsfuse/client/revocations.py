@@ -1,7 +1,6 @@
 """Answers the metadata server when it wants tokens back, or a writer's size and time."""
 
 import contextlib
-import itertools
 import logging
 
 import trio
@@ -9,6 +8,7 @@ import trio
 from pfsfuse.client.cache import BlockCache
 from pfsfuse.client.committer import Committer
 from pfsfuse.client.counters import Counters
+from pfsfuse.client.emptying import doomed_with
 from pfsfuse.client.inode import File, Inode
 from pfsfuse.client.notices import Notices
 from pfsfuse.client.read_ahead import ReadAhead
@@ -19,8 +19,6 @@ from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
 
 log = logging.getLogger(__name__)
 RETRY_S = 0.5
-EMPTYING_PAUSE_S = 1.0
-MOST_LET_GO = 2048
 
 
 def surrender(need: Range, position: int | None) -> Range:
@@ -59,7 +57,7 @@ class Revocations:
             return
         self._table.retain(inode)
         if message.tokens & NAMES and inode.names:
-            self._note_removal(*inode.names[0])
+            self._table.disown(doomed_with(inode))
         self._table.drop_tokens(inode, message.tokens)
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
@@ -73,21 +71,6 @@ class Revocations:
             self._nursery.start_soon(self._commit_and_answer, message)
         else:
             self._answer(message)
-
-    def _note_removal(self, parent: Inode, name: bytes) -> None:
-        """If another client is emptying a directory, let go of the rest, so it need not ask for each."""
-        directory, now = parent.directory, trio.current_time()
-        assert directory
-        if now - directory.removed_at > EMPTYING_PAUSE_S:
-            directory.removed.clear()
-        directory.removed.add(name)
-        directory.removed_at = now
-        if len(directory.removed) >= max(3, min(len(directory.children), MOST_LET_GO) // 20):
-            directory.removed.clear()
-            files = (
-                child for _, child in directory.children.values() if not (child.directory or child.handles)
-            )
-            self._table.disown(list(itertools.islice(files, MOST_LET_GO)))
 
     async def _give_up(self, message: Revoke, inode: Inode, file: File | None, span: Range) -> None:
         try:

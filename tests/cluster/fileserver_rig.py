@@ -17,6 +17,7 @@ from pfsfuse.protocol.data_messages import Piece, Read, Write, checksum
 from pfsfuse.protocol.frames import FrameReader, encode
 from pfsfuse.protocol.message import Failure
 from pfsfuse.protocol.vocabularies import DATA
+from tests.faults.peers import is_dropped_after
 
 BLOCK = 65_536
 PATIENCE_S = 30
@@ -150,12 +151,4 @@ class Peer:
         return bytes(self.reply(self.send(Read(share, first, count))).bulk)
 
     def is_dropped_after(self, data):
-        try:
-            self.socket.sendall(data)
-            while self.socket.recv(4096):
-                pass
-        except ConnectionError:
-            pass
-        except TimeoutError:
-            return False
-        return True
+        return is_dropped_after(self.socket, data)

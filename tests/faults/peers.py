@@ -67,12 +67,16 @@ class Peer:
         return reply
 
     def is_dropped_after(self, data: bytes) -> bool:
-        try:
-            self.socket.sendall(data)
-            while self.socket.recv(4096):
-                pass
-        except ConnectionError:
+        return is_dropped_after(self.socket, data)
+
+
+def is_dropped_after(connection: socket.socket, data: bytes) -> bool:
+    try:
+        connection.sendall(data)
+        while connection.recv(4096):
             pass
-        except TimeoutError:
-            return False
-        return True
+    except ConnectionError:
+        pass
+    except TimeoutError:
+        return False
+    return True

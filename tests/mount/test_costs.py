@@ -1,6 +1,7 @@
 """What the main operations cost in kernel requests and round trips, so that no gain slips away."""
 
 import os
+import shutil
 
 from tests.harness import wait_until
 from tests.mount.tools import Counted, counters
@@ -72,6 +73,22 @@ def test_emptying_a_directory_does_not_ask_its_readers_for_every_file(pair):
                 wait_until(lambda: counters(b)["cached_inodes"] < held - FILES // 2, "the reader to let go")
     assert spent["revocations"] < FILES * 3 // 4
     assert os.listdir(b) == []
+
+
+def test_removing_a_tree_makes_its_readers_let_go_of_it_and_of_nothing_else(pair):
+    a, b = pair
+    folders = [f"tree/{number}" for number in range(FILES // 2)]
+    for folder in (*folders, "kept"):
+        (a / folder).mkdir(parents=True)
+        (a / folder / "file").write_text("x")
+    assert all((b / folder / "file").read_text() for folder in (*folders, "kept"))
+    held = counters(b)["cached_inodes"]
+    for folder in folders[:3]:
+        shutil.rmtree(a / folder)
+    wait_until(lambda: counters(b)["cached_inodes"] <= held - len(folders), "the reader to let go")
+    with Counted(b) as spent:
+        assert (b / "kept/file").read_text() == "x"
+    assert spent["data_requests"] == 0
 
 
 def test_streams_move_in_large_requests(pair):
