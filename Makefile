@@ -21,7 +21,7 @@ lint: ## Check style and types
 	$(BIN)/mypy
 
 test: lint ## Lint, then run the tests; ARGS go to pytest
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 bench: ## Run every benchmark, as root; ARGS=--help lists the options
 	@scripts/setup run

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from pfsfuse.client.name_filter import NameFilter
 from pfsfuse.client.signal import Signal
 from pfsfuse.protocol.attributes import Attributes, stamped
 from pfsfuse.protocol.metadata_messages import ATTRIBUTES
-from pfsfuse.protocol.ranges import Range, RangeSet
+from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe
 
 
@@ -72,9 +73,31 @@ class Directory:
     children: dict[bytes, tuple[int, "Inode"]] = field(default_factory=dict)  # name: (cookie, inode)
     absent: set[bytes] = field(default_factory=set)
     listed_to: int = 0  # `children` has every entry up to this cookie
+    uncached: NameFilter | None = None  # if set, it has every entry that `children` lacks
     removed: set[bytes] = field(default_factory=set)  # lately, by other clients
     emptied: int = 0  # how many of those were subdirectories that had just been emptied
     removed_at: float = 0.0
+
+    def lacks(self, name: bytes) -> bool:
+        """Whether the name is known to be absent."""
+        if name in self.children:
+            return False
+        if self.listed_to == INFINITY or name in self.absent:
+            return True
+        return self.uncached is not None and not self.uncached.may_hold(name)
+
+    def note_uncached(self, name: bytes) -> None:
+        """A directory that outgrows the cache can still tell most new names without asking."""
+        if self.listed_to == INFINITY:
+            self.uncached = NameFilter(len(self.children))
+        if self.uncached is not None:
+            self.uncached.add(name)
+        self.listed_to = 0
+
+    def distrust(self) -> None:
+        """Others may add names from now on."""
+        self.absent.clear()
+        self.listed_to, self.uncached = 0, None
 
 
 @dataclass(slots=True, eq=False)

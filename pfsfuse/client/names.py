@@ -90,15 +90,12 @@ class Names:
             if child := directory.children.get(name):
                 if child[1].is_current:
                     return self._table.retain(child[1])
-            elif self.is_known_absent(parent, name):
+            elif directory.lacks(name):
                 return None
         return (await self.obtain(wire.Lookup(parent.ino, name)))[0]
 
     def is_known_absent(self, parent: Inode, name: bytes) -> bool:
-        directory = parent.directory
-        if directory is None or name in directory.children:
-            return False
-        return directory.listed_to == INFINITY or name in directory.absent
+        return parent.directory is not None and parent.directory.lacks(name)
 
     def is_known_as(self, parent: Inode, name: bytes, inode: Inode) -> bool:
         return (parent, name) in inode.names

@@ -59,13 +59,12 @@ class InodeTable:
         if tokens & ATTRIBUTES:
             inode.xattrs = None
             if inode.directory:
-                inode.directory.absent.clear()
-                inode.directory.listed_to = 0
+                inode.directory.distrust()
         if tokens & NAMES:
             for parent, name in inode.names:
                 assert parent.directory
                 del parent.directory.children[name]
-                parent.directory.listed_to = 0
+                parent.directory.note_uncached(name)
             inode.names = ()
 
     def unlinked(self, inode: Inode) -> None:
@@ -148,7 +147,7 @@ class InodeTable:
             directory.children[name] = binding.cookie, inode
             inode.names += ((parent, name),)
         elif binding.ino:
-            directory.listed_to = 0
+            directory.note_uncached(name)
         elif parent.is_current and directory.listed_to < INFINITY:
             if len(directory.absent) >= MOST_ABSENT_NAMES:
                 directory.absent.pop()

@@ -121,11 +121,16 @@ class Store:
         return Binding(parent, name, *rows[0]) if rows else Binding(parent, name, 0)
 
     def bindings(self, parent: int, after: int, limit: int) -> list[Binding]:
+        """Their inodes come with them, since a listing needs those next."""
         rows = self.execute(
-            "SELECT name, ino, cookie FROM entries WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?",
+            "SELECT name, ino, cookie, attributes FROM entries LEFT JOIN inodes USING (ino)"
+            " WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?",
             (parent, after, limit),
         )
-        return [Binding(parent, *row) for row in rows]
+        for _, ino, _, encoded in rows:
+            if encoded and ino not in self._cache:
+                self._remember(decode_attributes(encoded))
+        return [Binding(parent, name, ino, cookie) for name, ino, cookie, _ in rows]
 
     def rebind(self, old: Binding, ino: int) -> Binding:
         """Point a name at an inode, or at 0 to remove it. A replaced name keeps its place in listings."""

@@ -104,7 +104,7 @@ class TokenManager:
         """After `admit`: grant the needed blocks, and as much of the wanted ones as is free."""
         start, end = min(take.want[0], take.need[0]), max(take.want[1], take.need[1])
         for other, holding in self.holdings(ino).items():
-            if other != client:
+            if holding.read and other != client:
                 free = holding.in_the_way(take.write).around(take.need[0])
                 start, end = max(start, free[0]), min(end, free[1])
         own = self._hold(client, ino)
@@ -161,7 +161,7 @@ class TokenManager:
     def _revoke(self, asker: int, demand: Demand) -> bool:
         revoked = False
         for client, holding in self.holdings(demand.ino).items():
-            if client == asker and not demand.own_too:
+            if not (holding.tokens or holding.read) or (client == asker and not demand.own_too):
                 continue
             take = demand.take
             if take and not holding.in_the_way(take.write).overlaps(*take.need):

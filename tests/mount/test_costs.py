@@ -121,3 +121,18 @@ def test_cached_inodes_stay_near_their_limit(shared_cluster, pair):
     mount = shared_cluster.mount("cached_inodes=1024")
     assert all((mount / pair[0].name / str(number)).exists() for number in range(3000))
     assert counters(mount)["cached_inodes"] < 2048
+
+
+def test_a_directory_larger_than_the_cache_still_knows_which_names_are_new(shared_cluster, pair):
+    mount = shared_cluster.mount("cached_inodes=256")
+    directory = mount / pair[0].name / "large"
+    directory.mkdir()
+    for number in range(1000):
+        os.mknod(directory / str(number))
+    assert counters(mount)["cached_inodes"] < 1000
+    with Counted(mount) as spent:
+        assert not any((directory / f"new{number}").exists() for number in range(FILES))
+    assert spent["metadata_requests"] < FILES // 4
+    assert all((directory / str(number)).exists() for number in range(1000))
+    os.mknod(pair[1] / "large/from elsewhere")
+    assert (directory / "from elsewhere").exists()

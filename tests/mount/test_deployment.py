@@ -16,7 +16,7 @@ import pytest
 from tests.faults.hosts import hosts as make_hosts
 from tests.faults.hosts import why_hosts_fail
 from tests.harness import COMMAND_TIMEOUT_S, ROOT
-from tests.mount.tools import as_user
+from tests.mount.tools import LEAVE_OTHER_MOUNTS, as_user
 
 FILE_SERVERS = ["data0", "data1", "data2"]
 PLACES = {
@@ -29,7 +29,6 @@ PLACES = {
 
 BOOT = r"""
 set -eu
-umount --all --lazy --no-canonicalize --types fuse,fuse.pfsfuse || true  # or we would keep them alive
 mount -t tmpfs tmpfs "$TREE"
 for directory in /etc /root /usr/local /usr/src /var/lib /var/log /mnt; do
   mkdir -p "$TREE/upper$directory" "$TREE/work$directory"
@@ -87,12 +86,12 @@ def shell(tmp_path):
             "SOURCE": str(ROOT),
             "TREES": str(tmp_path),
         }
-        pids = {}
+        pids, boot = {}, LEAVE_OTHER_MOUNTS + BOOT
         for name, host in hosts.items():
             tree = tmp_path / name
             tree.mkdir()
             # Everything on a host ends with its first process, and that one when its input closes.
-            command = host.command("unshare", "--mount", "--pid", "--fork", "bash", "-c", BOOT)
+            command = host.command("unshare", "--mount", "--pid", "--fork", "bash", "-c", boot)
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             init = stack.enter_context(subprocess.Popen(command, env=environment | {"TREE": tree}, **pipes))
             assert init.stdout.readline() == b"booted\n"

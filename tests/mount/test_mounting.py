@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.harness import is_mounted, refusal, wait_until
-from tests.mount.tools import NOBODY, as_user, shell
+from tests.mount.tools import NOBODY, as_user, shell, shell_apart
 
 HELPER, PFS = (Path(sys.executable).with_name(name) for name in ("pfsfuse", "pfs"))
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="mount needs root")
@@ -33,13 +33,13 @@ def test_the_installed_forms(shared_cluster, tmp_path, how):
     mount, config = shared_cluster.mount_point(), shared_cluster.config_path
     usual = f"ro,noatime,_netdev,nofail,allow_other,x-systemd.automount,log_file={mount.log}"
     (tmp_path / "fstab").write_text(f"{config} {mount} fuse.pfsfuse {usual} 0 0\n")
-    (tmp_path / "inside").write_text(f"""
+    script = f"""
         mount -t tmpfs none /usr/local/bin; ln -s {HELPER} /usr/local/bin/
         mount {how.format(config=config, dir=mount)} -o log_file={mount.log}
         trap 'umount {mount}' EXIT
         findmnt -no FSTYPE,OPTIONS {mount}; ls {mount} >/dev/null
-    """)
-    kind, options = shell("unshare --mount bash -e inside", tmp_path).split()
+    """
+    kind, options = shell_apart(script, tmp_path).split()
     assert kind == "fuse.pfsfuse"
     assert ({"ro", "noatime", "allow_other"} if "fstab" in how else {"rw"}) <= set(options.split(","))
 
@@ -47,7 +47,7 @@ def test_the_installed_forms(shared_cluster, tmp_path, how):
 @needs_root
 def test_a_user_who_is_not_root_can_mount(tmp_path):
     """In a mount namespace, where /dev/fuse can be open to all, as distributions have it."""
-    (tmp_path / "inside").write_text(f"""
+    script = f"""
         mount -t tmpfs -o mode=1777 none /mnt
         mknod -m 666 /mnt/fuse c 10 229; mount --bind /mnt/fuse /dev/fuse
         mkdir /mnt/home; chown {NOBODY} /mnt/home; cd /mnt/home
@@ -56,8 +56,8 @@ def test_a_user_who_is_not_root_can_mount(tmp_path):
         trap '{PFS} down cluster >/dev/null' EXIT
         as_user sh -ec 'mkdir a; {PFS} mount cluster/pfs.toml a
             trap "fusermount3 -u a" EXIT; echo mine >a/file; cat a/file; stat -c %u a/file'
-    """)
-    assert shell("unshare --mount bash -e inside", tmp_path).split() == ["mine", str(NOBODY)]
+    """
+    assert shell_apart(script, tmp_path).split() == ["mine", str(NOBODY)]
 
 
 def test_a_read_only_mount_refuses_changes(shared_cluster):

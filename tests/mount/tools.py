@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import stat
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 from tests.harness import ROOT
 
 NOBODY = 65534
+# For a new mount namespace, whose copies of other tests' mounts would keep their daemons alive.
+LEAVE_OTHER_MOUNTS = "umount --all --lazy --no-canonicalize --types fuse,fuse.pfsfuse || true\n"
 
 
 def shell(script, cwd, *, check=True, timeout_s=120, **options):
@@ -61,3 +64,8 @@ def as_user(user, group):
     is_open = all(folder.stat().st_mode & stat.S_IXOTH for folder in folders)
     reading = "" if is_open else " --inh-caps=+dac_read_search --ambient-caps=+dac_read_search"
     return f"setpriv --reuid={user} --regid={group} --clear-groups{reading}"
+
+
+def shell_apart(script, cwd):
+    """Like `shell`, in a mount namespace of its own."""
+    return shell(f"unshare --mount bash -ec {shlex.quote(LEAVE_OTHER_MOUNTS + script)}", cwd)
