@@ -77,6 +77,8 @@ class _Conversation(TCPServer):
     """Hypercorn's side of one connection. Its context must not be shared."""
 
     async def _read_data(self) -> None:
+        # No upgrade to HTTP/2 either: its streams escape the bound on connections, and curl 7 loses them.
+        cast(Any, self.protocol.protocol)._check_protocol = lambda request: trio.lowlevel.checkpoint()
         await super()._read_data()
         # Or a connection that the client has closed would keep its slot until the keep-alive timeout.
         await self.context.terminated.set()

@@ -214,7 +214,7 @@ def test_curl_round_trip(client, tmp_path):
     assert curl(client.url("a/b/c.bin"), client.url("a/piped")) == data * 2
     assert curl(client.url("a/f%C3%B6rm")) == b"x=1&y=2"
     assert curl("-r", "10-19", client.url("a/piped")) == data[10:20]
-    assert curl("--http2", client.url("a/piped")) == data
+    assert curl("--http2", "-w", "%{http_version}", client.url("a/piped")) == data + b"1.1"
     curl("-f", "-X", "DELETE", client.url("a/piped"))
     assert curl(client.url("a")) == "b/\nförm\n".encode()
     assert curl("--path-as-is", "-w", "%{http_code}", client.url("../../../x")).endswith(b"400")

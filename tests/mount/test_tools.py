@@ -1,8 +1,11 @@
 """Ordinary tools, through two mounts."""
 
+import contextlib
 import os
+import stat
 import subprocess
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.harness import wait_until
@@ -101,7 +104,20 @@ def test_two_mounts_race_over_the_same_names(pair):
     ]
     for racer in racers:
         errors = racer.communicate(timeout=150)[1].splitlines()
-        assert [line for line in errors if "No such file or directory" not in line] == []
+        # mv 9.1 reads a buffer that it never filled if `y` vanishes midway, on a local disk too.
+        expected = "No such file or directory", "cannot overwrite directory 'y' with non-directory"
+        assert [line for line in errors if not line.endswith(expected)] == []
+
+
+def test_the_calls_of_that_race_fail_only_with_enoent(pair):
+    def race(mount):
+        x, y = mount / "x", mount / "y"
+        for step in (x.touch, x.touch, lambda: x.rename(y), y.lstat, y.unlink) * 100:
+            with contextlib.suppress(FileNotFoundError):
+                assert not stat.S_ISDIR(getattr(step(), "st_mode", 0))
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(race, pair))
 
 
 def test_git(pair, tmp_path):

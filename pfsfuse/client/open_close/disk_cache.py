@@ -5,6 +5,7 @@ import errno
 import logging
 import os
 import secrets
+import time
 from collections import OrderedDict
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -121,7 +122,8 @@ class DiskCache:
         if copy.version and self._latest.get(copy.version.ino) is copy:
             self._rest(copy)
             with contextlib.suppress(OSError):
-                os.utime(copy.descriptor)  # the order of use, for the next mount
+                # The order of use, for the next mount. The kernel's own stamps are milliseconds apart.
+                os.utime(copy.descriptor, ns=(now := time.time_ns(), now))
         elif not copy.name.startswith(KEPT):
             self._unlink(copy.name)
         disk.close(copy.descriptor, copy.size)
