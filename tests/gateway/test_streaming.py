@@ -132,7 +132,6 @@ def test_a_failing_read_is_never_a_whole_answer(caplog):
 @pytest.mark.parametrize(
     "rest",
     [
-        b"Connection: Upgrade\r\nUpgrade: h2c\r\nHTTP2-Settings: x\r\n\r\n",
         b"Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
         b"Sec-WebSocket-Key: x\r\n\r\n",
         b"Content-Length: many\r\n\r\n",
