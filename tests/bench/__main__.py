@@ -14,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 
 from tests.bench import results
+from tests.bench.processes import machine_ticks
 from tests.bench.systems import PEERS, SYSTEMS, Bench
 
 
@@ -54,9 +55,11 @@ def main() -> None:
     options.json.parent.mkdir(parents=True, exist_ok=True)
     for name in options.suites:
         with Bench(options) as bench:  # no suite runs beside another's servers or data
+            before = machine_ticks()
             table = suites[name].run(bench)
-            print(f"\n{table.render(name)}\n", flush=True)
-            report["suites"][name] = table.summary()
+            passed, stolen = (now - then for now, then in zip(machine_ticks(), before, strict=True))
+            print(f"\n{table.render(name)}\n{stolen / passed:.0%} of the time was stolen\n", flush=True)
+            report["suites"][name] = table.summary() | {"stolen_share": stolen / passed}
             options.json.write_text(json.dumps(report, indent=1, default=str) + "\n")
     print(f"Results: {options.json}")
 

@@ -13,3 +13,9 @@ def cpu_s(pid: int) -> float:
 
 def peak_memory_mib(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
+
+
+def machine_ticks() -> tuple[int, int]:
+    """All processor time so far, and the part that a hypervisor gave to others."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return sum(ticks), ticks[-1]

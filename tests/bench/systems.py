@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import itertools
 import os
 import shutil
 import subprocess
@@ -59,8 +60,11 @@ class Bench(contextlib.ExitStack):
     def compare(self, workloads: Sequence[Workload]) -> Table:
         """Run each workload on each system in turn, in a new directory as both mounts see it."""
         table = Table("pfsfuse", tuple(PEERS))
-        for workload in list(workloads) * self.options.runs:
-            for system, (mount_a, mount_b) in self.mounts.items():
+        systems = list(self.mounts.items())
+        for run, workload in itertools.product(range(self.options.runs), workloads):
+            # Each goes first in turn: in a virtual machine, memory that was freed just now is the cheapest.
+            first = run % len(systems)
+            for system, (mount_a, mount_b) in systems[first:] + systems[:first]:
                 a = Path(tempfile.mkdtemp(prefix="workload-", dir=mount_a))
                 rates: Rates = {}
                 os.sync()  # the previous system's write-back must not slow this one
