@@ -1,6 +1,6 @@
 """`python -m tests.bench.null_fs DIR`: a pyfuse3 file system that does nothing, with stock settings.
 
-In DIR/new every name is absent and can be created. In DIR/old every name exists: "big" is endless, and the
+In DIR/new names can be created and removed. In DIR/old every name exists: "big" is endless, and the
 others have one page. Writes are dropped and reads give zeros.
 """
 
@@ -28,10 +28,13 @@ class NullFileSystem(pyfuse3.Operations):
     def __init__(self) -> None:
         super().__init__()
         self._inos = itertools.count(BIG + 1)
+        self._created = {}  # the kernel may forget a name at any time
 
     async def lookup(self, parent, name, ctx):
         if parent == OLD:
             return attributes(BIG if name.startswith(b"big") else next(self._inos), 4096)
+        if parent == NEW and name in self._created:
+            return attributes(self._created[name])
         if parent == NEW or name not in (b"new", b"old"):
             raise pyfuse3.FUSEError(errno.ENOENT)
         return attributes(NEW if name == b"new" else OLD)
@@ -40,7 +43,8 @@ class NullFileSystem(pyfuse3.Operations):
         return attributes(ino, 4096)
 
     async def create(self, parent, name, mode, flags, ctx):
-        return pyfuse3.FileInfo(), attributes(next(self._inos))
+        self._created[name] = next(self._inos)
+        return pyfuse3.FileInfo(), attributes(self._created[name])
 
     async def open(self, ino, flags, ctx):
         return pyfuse3.FileInfo(keep_cache=False)
@@ -55,7 +59,7 @@ class NullFileSystem(pyfuse3.Operations):
         pass
 
     async def unlink(self, parent, name, ctx):
-        pass
+        del self._created[name]
 
 
 if __name__ == "__main__":
