@@ -197,6 +197,7 @@ class Cluster:
         self.fsck_at_exit = True
         self._settings = settings
         self._expected: list[re.Pattern[str]] = []
+        self._expected_throughout: list[re.Pattern[str]] = []
         self._checked_bytes: dict[int, int] = {}  # by inode, which follows a log through rotation
 
     def __enter__(self) -> Self:
@@ -276,6 +277,11 @@ class Cluster:
         self.mounts.append(mount)
         return mount
 
+    def crash(self, mount: Mount) -> None:
+        """Kill a mount, and allow the warning that its lease ran out, however many checks later it comes."""
+        self._expected_throughout.append(re.compile(re.escape(f" mount {mount}) lost its lease")))
+        mount.kill()
+
     def log(self, name: str) -> str:
         """What a server, or "mount-0" and so on, has logged."""
         return (self.directory / "run" / f"{name}.log").read_text(errors="replace")
@@ -286,7 +292,7 @@ class Cluster:
 
     def check_logs(self) -> None:
         """Fail on the unexpected complaints that were logged since the last check."""
-        reports = []
+        reports, expected = [], self._expected + self._expected_throughout
         for log in sorted((self.directory / "run").glob("*.log*")):
             with log.open("rb") as file:
                 inode = os.fstat(file.fileno()).st_ino
@@ -295,7 +301,7 @@ class Cluster:
                 self._checked_bytes[inode] = file.tell()
             for record in re.split(r"\n(?=\d{4}-\d\d-\d\d )", text):
                 complains = any(_COMPLAINT.match(line) for line in record.splitlines())
-                if complains and not any(pattern.search(record) for pattern in self._expected):
+                if complains and not any(pattern.search(record) for pattern in expected):
                     reports.append(f"{log.name}: {record.strip()}")
         self._expected.clear()
         assert not reports, f"{len(reports)} unexpected in the logs:\n" + "\n".join(reports[:20])

@@ -66,7 +66,6 @@ def directories(shared_cluster: Cluster) -> list[Path]:
 def rig(shared_cluster: Cluster, directories: list[Path], tmp_path: Path) -> Iterator[Rig]:
     rig = Rig(shared_cluster, directories.pop(), tmp_path / "cache")
     yield rig
-    shared_cluster.expect_log("lease")  # of a killed mount, whenever it runs out
     rig.unmount()
     shared_cluster.check_logs()
 
@@ -103,7 +102,7 @@ def test_the_least_recently_used_closed_copy_goes(rig: Rig) -> None:
 def test_warm_copies_outlive_a_crash_and_damaged_ones_are_never_served(rig: Rig) -> None:
     data = {name: rig.put(name, 2 * MIB + 1) for name in ("sound", "flipped", "cut", "sums", "gone")}
     assert pfs("warm", rig.mount()).stdout == "5 files, 10.0 MiB; fetched 10.0 MiB\n"
-    rig.mounts[-1].kill()
+    rig.cluster.crash(rig.mounts[-1])
     flip(rig.copy_of("flipped"), MIB + 5)
     flip(rig.copy_of("sums"), 2 * MIB + 3)
     os.truncate(str(rig.copy_of("cut")), MIB)
@@ -184,7 +183,7 @@ def test_a_killed_upload_or_fetch_leaves_no_mixture(rig: Rig) -> None:
                 lambda: rig.count("stored_bytes") and rig.count("fetched_bytes"), "both to be under way"
             )
         finally:
-            rig.mounts[-1].kill()
+            rig.cluster.crash(rig.mounts[-1])
             rig.cluster.thaw("fileserver-1")
         assert all(isinstance(call.exception(), OSError) for call in calls)
     cached = rig.mount()

@@ -34,3 +34,15 @@ def test_an_expectation_ends_at_the_next_check(tmp_path, log):
     log.write_text(f"{TIME} WARNING m: odd\n")
     with pytest.raises(AssertionError, match="odd"):
         cluster.check_logs()
+
+
+def test_only_a_crashed_mount_may_lose_its_lease_after_a_check(tmp_path, log):
+    cluster = Cluster(tmp_path)
+    crashed, other = cluster.mount_point(), cluster.mount_point()
+    cluster.crash(crashed)
+    cluster.check_logs()
+    log.write_text(
+        "".join(f"{TIME} WARNING m: client 1 (h:2 mount {it}) lost its lease\n" for it in (crashed, other))
+    )
+    with pytest.raises(AssertionError, match=r"1 unexpected.*\n.*mount-1"):
+        cluster.check_logs()
