@@ -12,6 +12,7 @@ class Change:
     subject: int = 0
     demands: list[Demand] = field(default_factory=list)
     bindings: list[Binding] = field(default_factory=list)
+    moved: list[int] = field(default_factory=list)  # the inodes that it renamed
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it
 

@@ -184,6 +184,7 @@ class Namespace:
             raise fail(errno.EINVAL)
         self._store.put(replace(inode, changed=now, parent=new_parent if inode.is_directory else 0))
         change.demands.append(names_of(inode.ino))
+        change.moved.append(inode.ino)
         return inode.is_directory
 
     def _is_below(self, directory: int, ancestor: int) -> bool:

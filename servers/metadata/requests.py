@@ -20,6 +20,7 @@ from servers.metadata.change import Change
 from servers.metadata.content import Content
 from servers.metadata.dispatcher import Blocked, Dispatcher, Job
 from servers.metadata.extents import extents_within
+from servers.metadata.glances import Glances
 from servers.metadata.namespace import Namespace
 from servers.metadata.queries import Queries
 from servers.metadata.store import Store
@@ -42,8 +43,9 @@ class Requests:
         content: Content,
         writers: Writers,
         queries: Queries,
+        glances: Glances,
     ) -> None:
-        self._store, self._tokens, self._dispatcher = store, tokens, dispatcher
+        self._store, self._tokens, self._dispatcher, self._glances = store, tokens, dispatcher, glances
         self._namespace, self._content, self._writers, self._queries = namespace, content, writers, queries
         self._rules: dict[type[Message], Callable[[Any], Change]] = {
             wire.Create: namespace.create,
@@ -127,6 +129,7 @@ class Requests:
             if inode.recipe and entry.tokens & ATTRIBUTES and 0 < inode.size <= READ_TOKEN_UP_TO_BYTES:
                 entry.grant = self._grant(job.client, inode, READ_ALL)
             entries.append(entry)
+        self._glances.note_look(job.client, subject)
         return Outcome(subject, entries, bindings)
 
     def _entry(self, client: int, inode: Attributes) -> Entry:
@@ -143,6 +146,7 @@ class Requests:
             return outcome
         if isinstance(request, TAKES_SPACE) and self._store.database.is_full:
             raise fail(errno.ENOSPC, "the metadata server's disk is full")
+        self._glances.note_change(job.client)
         with self._store.transaction():
             change = self._rules[type(request)](request)
             self._clear_tokens(job, change)
@@ -158,7 +162,8 @@ class Requests:
         return self._conclude(job, change, writes)
 
     def _clear_tokens(self, job: Job, change: Change) -> None:
-        if not self._tokens.admit(job, change.demands):
+        not_yet = self._glances.delays(job, change.moved)
+        if not self._tokens.admit(job, change.demands, not_yet=not_yet):
             raise Blocked
         self._store.must_sync |= change.durable
 

@@ -11,6 +11,7 @@ from servers.metadata.content import Content
 from servers.metadata.database import Database
 from servers.metadata.dispatcher import Dispatcher
 from servers.metadata.fleet import Fleet
+from servers.metadata.glances import Glances
 from servers.metadata.janitor import Janitor
 from servers.metadata.locking import Locking
 from servers.metadata.metrics import metadata_reading
@@ -39,7 +40,8 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     writers = Writers(store, tokens, content, dispatcher)
     queries = Queries(tokens, dispatcher)
     locking = Locking(dispatcher)
-    requests = Requests(store, tokens, dispatcher, Namespace(store, placement), content, writers, queries)
+    namespace, glances = Namespace(store, placement), Glances(tokens, dispatcher, nursery)
+    requests = Requests(store, tokens, dispatcher, namespace, content, writers, queries, glances)
     sessions = Sessions(config, store, tokens, dispatcher, fleet, requests, writers, queries, locking)
     janitor = Janitor(store, fleet)
     store.chore_watchers.append(janitor.wake)

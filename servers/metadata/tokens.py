@@ -70,12 +70,15 @@ class TokenManager:
     def other_writers(self, ino: int, client: int) -> list[int]:
         return [other for other, held in self.holdings(ino).items() if held.write and other != client]
 
-    def admit(self, ticket: Ticket, demands: list[Demand]) -> bool:
-        """Whether the request may take effect now. If so, it leaves the queues."""
+    def admit(self, ticket: Ticket, demands: list[Demand], *, not_yet: bool = False) -> bool:
+        """Whether the request may take effect now. If so, it leaves the queues.
+
+        With `not_yet` it revokes as usual but keeps its place, and the caller sees to another try.
+        """
         inodes = tuple({demand.ino for demand in demands})
         if not any(self._is_behind(ticket, ino) for ino in inodes):
             revoked = [self._revoke(ticket.client, demand) for demand in demands]
-            if not any(revoked):
+            if not (any(revoked) or not_yet):
                 self.withdraw(ticket)
                 return True
         self._requeue(ticket, inodes)
