@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from pfsfuse import syscalls
 from pfsfuse.config import Config, load_config
 
 ROOT = Path(__file__).parent.parent
@@ -88,7 +89,7 @@ class Process:
 
     def exits_within(self, timeout_s: float) -> bool:
         try:
-            descriptor = os.pidfd_open(self.pid)
+            descriptor = syscalls.pidfd_open(self.pid)
         except ProcessLookupError:
             return True
         try:

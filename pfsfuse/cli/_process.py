@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from pfsfuse import readiness
+from pfsfuse import readiness, syscalls
 from pfsfuse.errors import UserError
 from pfsfuse.logs import LARGEST_LOG_BYTES
 
@@ -49,8 +49,8 @@ class Daemon:
         """A pidfd of the live server, through which no signal can reach a stranger that took its id."""
         try:
             pid = int(self.file("pid").read_text())
-            process = os.pidfd_open(pid)
-        except (OSError, ValueError, OverflowError):
+            process = syscalls.pidfd_open(pid)
+        except (OSError, ValueError):
             yield None
             return
         try:
@@ -92,7 +92,7 @@ def stop(daemons: Sequence[Daemon]) -> None:
             for process in alive.values():
                 with contextlib.suppress(ProcessLookupError):
                     for number in signals:
-                        signal.pidfd_send_signal(process, number)
+                        syscalls.pidfd_send_signal(process, number)
             deadline = time.monotonic() + timeout_s
             alive = {d: p for d, p in alive.items() if not _exits_within(p, deadline - time.monotonic())}
     if alive:
@@ -128,7 +128,11 @@ class _Launch:
                 env=os.environ | {readiness.VARIABLE: address},
                 start_new_session=True,
             )
-        self._process = os.pidfd_open(self._child.pid)
+        try:
+            self._process = syscalls.pidfd_open(self._child.pid)
+        except OSError as error:
+            self._child.kill()  # without a pid file nothing could stop it later
+            raise UserError(f"cannot watch {daemon.name}: pidfd_open: {error.strerror}") from None
         daemon.file("pid").write_text(f"{self._child.pid}\n")
 
     def outcome(self, deadline: float) -> str | None:

@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from pfsfuse import syscalls
 from pfsfuse.native import sync_directory, write_fully
 
 from .layout import BLOCK_BYTES, DamagedImageError
@@ -162,7 +163,7 @@ def _copy_sparse(source: int, target: int, size: int) -> None:
                 return
             raise
         count = os.lseek(source, offset, os.SEEK_HOLE) - offset
-        copied = os.copy_file_range(source, target, count, offset, offset)
+        copied = syscalls.copy_file_range(source, target, count, offset, offset)
         if not copied:
             raise DamagedImageError("truncated image: it shrank while being copied")
         offset += copied

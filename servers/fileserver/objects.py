@@ -11,10 +11,10 @@ from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
+from pfsfuse import syscalls
 from pfsfuse.native import sync_directory, write_fully
 from pfsfuse.protocol.frames import Buffer
 from servers.directory import IDENTITY
-from servers.fileserver import syscalls
 from servers.fileserver.flushes import Flushes
 
 FOLDER = "objects"
@@ -112,7 +112,7 @@ class ObjectFiles:
             return 0
         if not may_block and self._can_tell_cold:
             try:
-                count = os.preadv(descriptor, (buffer,), position, os.RWF_NOWAIT)
+                count = syscalls.read_from_memory(descriptor, buffer, position)
                 complete = count == len(buffer) or position + count >= os.fstat(descriptor).st_size
                 return count if complete else None
             except BlockingIOError:

@@ -10,9 +10,9 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from pfsfuse import syscalls
 from pfsfuse.native import write_fully
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
-from servers.fileserver import syscalls
 from servers.fileserver.flushes import Flushes
 
 FILE = "side-log"

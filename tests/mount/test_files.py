@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from pfsfuse import syscalls
 from tests.harness import wait_until
 from tests.mount.tools import shell
 
@@ -95,7 +96,7 @@ def test_copy_file_range(pair):
     data = random.Random(2).randbytes(3_000_000)
     (a / "from").write_bytes(data)
     with opened(b / "from") as source, opened(b / "to") as target:
-        assert os.copy_file_range(source, target, 5_000_000, 11, 70_000) == len(data) - 11
+        assert syscalls.copy_file_range(source, target, 5_000_000, 11, 70_000) == len(data) - 11
     assert (a / "to").read_bytes() == bytes(70_000) + data[11:]
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pytest
 
+from pfsfuse import syscalls
 from tests.harness import Cluster, Mount, wait_until
 
 MIB = 1 << 20
@@ -277,7 +278,7 @@ def test_changes_of_every_kind_match_a_local_file(place: Place, tmp_path: Path) 
     for directory in tmp_path, place.cached:
         with (directory / "f").open("r+b", buffering=0) as file, (directory / "f").open("rb") as source:
             descriptor = file.fileno()
-            assert os.copy_file_range(source.fileno(), descriptor, 50_000, 10, 900_000) == 50_000
+            assert syscalls.copy_file_range(source.fileno(), descriptor, 50_000, 10, 900_000) == 50_000
             os.ftruncate(descriptor, 950_001)
             os.posix_fallocate(descriptor, 0, 3 * MIB)
             os.pwrite(descriptor, b"far", 5 * MIB)

@@ -7,6 +7,7 @@ import shutil
 
 import pytest
 
+from pfsfuse import syscalls
 from servers.ds3image import ROOT, BlockDevice, FileSystem, find_problems, make_image
 
 ONES, TWOS, ZEROS = b"\1" * 4096, b"\2" * 4096, bytes(4096)
@@ -47,7 +48,7 @@ def test_writes_reach_the_image_only_at_commit(image):
 def test_only_the_first_commit_copies_the_image(image, monkeypatch):
     with BlockDevice(image, writable=True) as device:
         commit(device, 9, ONES)
-        monkeypatch.delattr(os, "copy_file_range")
+        monkeypatch.delattr(syscalls, "copy_file_range")
         commit(device, 10, ONES)
     assert on_disk(image, 9) == on_disk(image, 10) == ONES
 
@@ -130,7 +131,8 @@ def intercept(patch, before_call):
         return wrapper
 
     for name in CHANGING_CALLS:
-        patch.setattr(os, name, wrap(name, getattr(os, name)))
+        module = syscalls if name == "copy_file_range" else os
+        patch.setattr(module, name, wrap(name, getattr(module, name)))
 
 
 @pytest.mark.parametrize("step", range(len(CHANGES)))

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import trio
 
+from pfsfuse import syscalls
 from pfsfuse.native import write_fully
 from pfsfuse.protocol.frames import Buffer
 from pfsfuse.protocol.ranges import Range
@@ -26,7 +27,7 @@ async def read(descriptor: int, offset: int, length: int) -> Buffer:
     if length <= 2 * PIECE_BYTES:
         data = bytearray(length)
         with contextlib.suppress(OSError):  # it is not in memory, or the file system cannot tell
-            if os.preadv(descriptor, [data], offset, os.RWF_NOWAIT) == length:
+            if syscalls.read_from_memory(descriptor, data, offset) == length:
                 return data
     return await trio.to_thread.run_sync(_read_fully, descriptor, offset, length)
 
