@@ -60,7 +60,7 @@ class Core:
         self.fetcher = fetcher = Fetcher(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
         nursery.start_soon(behind.run)
-        self._ahead: ReadAhead = ReadAhead(fetcher, behind, config.window_bytes, nursery)
+        self._ahead: ReadAhead = ReadAhead(servers, fetcher, behind, config.window_bytes, nursery)
         thresholds = config.harvest_low, config.harvest_high
         self._harvester = harvester = Harvester(
             cache, thresholds, counters, behind.has_room, behind.send_blocks

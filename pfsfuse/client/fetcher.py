@@ -3,6 +3,7 @@
 import errno
 import logging
 import random
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pfsfuse.client.counters import Counters
@@ -12,8 +13,10 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.data_messages import (
     BlockInfo,
     Blocks,
+    FirstBlocks,
     Piece,
     Read,
+    ReadFirstBlocks,
     ReadMode,
     Version,
     Write,
@@ -75,6 +78,25 @@ class Fetcher:
         reading = self._begin(file, run, spreads=True, needs_all=False)
         await self._gather(reading)
         return frozenset(await self._repair(reading))
+
+    def fetch_first_blocks(
+        self, server: str, files: list[File], on_done: Callable[[list[bytes | None]], None]
+    ) -> None:
+        """In one request, for files without replicas. Each one's bytes, or None if it needs a `fetch`."""
+
+        def verify(call: Call[FirstBlocks]) -> None:
+            found: list[bytes | None] = [None] * len(files)
+            if not call.error:
+                bulk, start = call.bulk[0], 0
+                self._counters.fetched_bytes += len(bulk)
+                for index, info in enumerate(call.reply.blocks[: len(files)]):
+                    if info:
+                        data, start = bytes(bulk[start : start + info.length]), start + info.length
+                        found[index] = data if checksum(data) == info.checksum else None
+            on_done(found)
+
+        self._counters.data_requests += 1
+        self._servers.link(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
 
     async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
         """A short cut for one block without replicas. None leaves damage for the long way to report."""

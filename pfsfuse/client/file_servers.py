@@ -71,6 +71,11 @@ class FileServers:
             link.probe()
         return link
 
+    def is_up(self, name: str) -> bool:
+        """As far as is known without asking."""
+        link = self.links.get(name)
+        return not link.trouble if link else name in self._session.addresses
+
     async def learn(self, recipe: Recipe) -> None:
         """Ask for the addresses of servers that joined since the lease was last renewed."""
         if any(name not in self._session.addresses for name in recipe.servers):

@@ -10,11 +10,12 @@ from pfsfuse.client.inode import File, Handle, Inode
 from pfsfuse.client.names import Names
 from pfsfuse.client.read_ahead import ReadAhead
 from pfsfuse.client.tokens import Tokens, file_of
+from pfsfuse.client.walks import Walks
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MOST_FILE_BYTES
 from pfsfuse.protocol.data_messages import TRANSFER_BYTES
 from pfsfuse.protocol.frames import Buffer
-from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet, units_of
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, units_of
 from pfsfuse.protocol.recipe import Run
 
 Part = tuple[int, Buffer]  # a file offset, and bytes that lie there
@@ -37,6 +38,7 @@ class Reader:
     ) -> None:
         self._names, self._tokens, self._cache, self._harvester = names, tokens, cache, harvester
         self._ahead, self._counters = ahead, counters
+        self._walks = Walks(self._guess)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Data:
         inode, length = handle.inode, min(length, MOST_FILE_BYTES - offset)
@@ -64,6 +66,9 @@ class Reader:
             # Others are writing. They are asked with nothing pinned, as one may be waiting for our token.
             await self._names.attributes(inode)
             size_is_known = asked = True
+        if not cached and offset + length == file.size:
+            self._walks.read_through(inode)
+            self._ahead.send_guesses()
         hit, counters = cached and not asked, self._counters
         counters.hits += hit
         counters.misses += not hit
@@ -122,6 +127,16 @@ class Reader:
             if block.complete:
                 wanted.remove(number, number + 1)
         self._ahead.start(file, wanted)
+
+    def _guess(self, inode: Inode) -> bool:
+        """Only a small file whose token is in hand, so that a guess never disturbs another client."""
+        file = inode.file
+        if not (file and file.size <= TRANSFER_BYTES and file.read.covers(*EVERYTHING)):
+            return True
+        is_busy = inode.handles or file.uses or file.revoking or file.is_uncommitted
+        if is_busy or self._cache.within(file, EVERYTHING):
+            return True
+        return self._ahead.guess(file)
 
     async def _fetch(self, file: File, missing: RangeSet, end_offset: int, keep: bool) -> list[Part]:
         block_size, parts = file.recipe.block_size, list[Part]()

@@ -11,6 +11,7 @@ from pfsfuse.protocol.recipe import Share
 
 TRANSFER_BYTES = 1 << 20  # the most file data in one request or reply
 MOST_DESCRIBED = 4096  # the most blocks or objects that one request asks about
+MOST_FIRST_BLOCKS = 64
 
 checksum = xxh3_64_intdigest
 Checksum = Annotated[int, Meta(ge=0)]
@@ -73,6 +74,19 @@ class Read(Request[Blocks]):
     first: Count
     count: Annotated[int, Meta(ge=1, le=MOST_DESCRIBED)]
     mode: ReadMode = ReadMode.DATA
+
+
+class FirstBlocks(Message):
+    blocks: list[BlockInfo | None]  # one for each share; the bytes follow as bulk, end to end
+
+
+class ReadFirstBlocks(Request[FirstBlocks]):
+    """Block 0 of several objects, for the price of one request. It never waits, and never fails for one.
+
+    It leaves out a block that is not in memory or does not fit the reply, and whatever else needs a `Read`.
+    """
+
+    shares: Annotated[list[Share], Meta(max_length=MOST_FIRST_BLOCKS)]
 
 
 class Truncate(Request[Done]):

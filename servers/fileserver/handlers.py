@@ -16,11 +16,13 @@ from pfsfuse.protocol.data_messages import (
     Blocks,
     Delete,
     Describe,
+    FirstBlocks,
     Health,
     ListObjects,
     Objects,
     Pull,
     Read,
+    ReadFirstBlocks,
     ReadMode,
     Rebuilt,
     Sync,
@@ -33,6 +35,7 @@ from servers.fileserver.puller import Puller
 from servers.fileserver.settler import Settler
 from servers.fileserver.settling import Flush
 from servers.fileserver.store import Store, Waited
+from servers.fileserver.waits import Cold, Wait
 
 log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]
@@ -58,6 +61,7 @@ class Handlers:
             Ping: lambda *_: DONE,
             Describe: lambda *_: (self.health(), ()),
             Read: self._read,
+            ReadFirstBlocks: self._read_first_blocks,
             Write: self._write,
             Truncate: self._truncate,
             Delete: self._delete,
@@ -109,6 +113,23 @@ class Handlers:
         data = store.read(request.share.object, blocks, waited)
         self._read_bytes += len(data)
         return reply, (data,)
+
+    def _read_first_blocks(self, request: ReadFirstBlocks, *_: object) -> Reply:
+        store, reply, bulk = self._store, FirstBlocks([]), bytearray()
+        for share in request.shares:
+            found = None
+            try:
+                blocks = store.describe(share, 0, 1)
+                if blocks and len(bulk) + blocks[0].length <= TRANSFER_BYTES:
+                    bulk += store.read(share.object, blocks)
+                    found = blocks[0]
+            except Cold:
+                store.expect(share.object, 0, 1)
+            except (Wait, OSError):
+                pass  # a `Read` of it will wait, or say what is wrong
+            reply.blocks.append(found)
+        self._read_bytes += len(bulk)
+        return reply, (bulk,)
 
     async def _verify(self, request: Read) -> Blocks:
         """A transfer's worth at a time, so that other connections are served in between."""

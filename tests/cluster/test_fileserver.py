@@ -22,6 +22,7 @@ from pfsfuse.protocol.data_messages import (
     Piece,
     Pull,
     Read,
+    ReadFirstBlocks,
     ReadMode,
     Rebuilt,
     Sync,
@@ -126,6 +127,15 @@ def test_a_newer_generation_cuts_and_fences(shared, share):
     assert peer.ask(ListObjects(share.object - 1)).objects == [share.object]
     peer.ask(Delete([share.object]))
     assert eventually(lambda: not os.path.exists(object_path(shared.directory, share.object)))
+
+
+def test_first_blocks_leave_out_what_is_absent_fenced_or_too_much(shared, share):
+    peer, fenced, absent = shared.connect(), Share(next(_objects), 0), Share(next(_objects), 0)
+    peer.ask(*whole_blocks(share, 0, DATA))
+    peer.ask(*whole_blocks(Share(fenced.object, 1), 0, b"newer"))
+    frame = peer.reply(peer.send(ReadFirstBlocks([absent, fenced, *[share] * 17])))
+    assert [info is not None for info in frame.message.blocks] == [False] * 2 + [True] * 16 + [False]
+    assert frame.bulk == DATA[:BLOCK] * 16
 
 
 def test_requests_keep_their_order_behind_one_that_waits(shared, share):
@@ -274,6 +284,7 @@ def writes(draw):
 def requests(source):
     return st.one_of(
         st.builds(Read, shares, numbers, counts, st.sampled_from(ReadMode)),
+        st.builds(ReadFirstBlocks, st.lists(shares, max_size=4)),
         st.builds(Truncate, shares),
         st.builds(Delete, st.lists(object_ids)),
         st.builds(Sync, st.lists(object_ids), st.lists(st.tuples(numbers, numbers), max_size=2)),

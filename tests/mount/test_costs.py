@@ -49,7 +49,7 @@ def test_creating_a_small_file_takes_three_round_trips(pair):
     assert (spent["data_requests"], spent["token_requests"], spent["kernel_getxattr"]) == (FILES, 0, PROBES)
 
 
-def test_a_listing_brings_attributes_and_read_tokens(pair):
+def test_a_listing_brings_attributes_and_read_tokens_and_files_share_requests(pair):
     a, b = pair
     fill(a)
     with Counted(b) as listing:
@@ -58,7 +58,8 @@ def test_a_listing_brings_attributes_and_read_tokens(pair):
         assert all((b / str(number)).read_bytes() for number in range(FILES))
     assert listing["metadata_requests"] <= 5
     assert reading["token_requests"] <= 1
-    assert reading["data_requests"] == FILES
+    assert reading["fetched_bytes"] == FILES * 4096
+    assert reading["data_requests"] <= FILES // 2
 
 
 def test_emptying_a_directory_does_not_ask_its_readers_for_every_file(pair):
