@@ -15,8 +15,8 @@ def libfuse(option: str) -> list[str]:
 setup(
     ext_modules=[
         Extension(
-            "pfsfuse.mount._shim",
-            ["pfsfuse/mount/shim.c"],
+            "pfsfuse.mount.fuse._shim",
+            ["pfsfuse/mount/fuse/shim.c"],
             extra_compile_args=libfuse("--cflags"),
             extra_link_args=[*libfuse("--libs"), "-ldl"],
         )

@@ -18,7 +18,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pfsfuse.client.api import (
+    from pfsfuse.api import (
         AsyncClient,
         Client,
         ReadResult,
@@ -33,7 +33,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module("pfsfuse.client.api"), name)
+        return getattr(import_module("pfsfuse.api"), name)
 
     def __dir__() -> list[str]:
         return [*globals(), *__all__]

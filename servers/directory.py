@@ -9,7 +9,7 @@ import msgspec
 from pfsfuse.config import Config, ServerConfig
 from pfsfuse.config.values import format_size
 from pfsfuse.errors import UserError
-from pfsfuse.native import sync_directory
+from pfsfuse.system.files import sync_directory
 
 IDENTITY = "identity.json"
 DRAFT = "identity.new"

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from pfsfuse import syscalls
 from pfsfuse.config import Config, load_config
+from pfsfuse.system import syscalls
 
 ROOT = Path(__file__).parent.parent
 COMMAND_TIMEOUT_S = 90.0

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psycopg
 
-from pfsfuse.cli._local import free_addresses
+from pfsfuse.cli.cluster._local import free_addresses
 from tests.harness import ROOT, wait_until
 
 PROGRAMS = "usr/lib/postgresql/*/bin/initdb"

@@ -8,12 +8,12 @@ import trio
 
 from pfsfuse.client.admin import administer
 from pfsfuse.client.core import open_core
-from pfsfuse.protocol.admin_messages import GetStatus, Status
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.data_messages import ListObjects, Read, ReadMode
-from pfsfuse.protocol.link import Link
-from pfsfuse.protocol.metadata_messages import Lookup
-from pfsfuse.protocol.vocabularies import DATA
+from pfsfuse.protocol.messages.data import ListObjects, Read, ReadMode
+from pfsfuse.protocol.messages.metadata import Lookup
+from pfsfuse.protocol.messages.status import GetStatus, Status
+from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.message_sets import DATA
 from tests.harness import Cluster, wait_until
 
 PATIENCE_S = 60

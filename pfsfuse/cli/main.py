@@ -1,6 +1,6 @@
 """The `pfs` command: finds its subcommands, and turns a user's mistake into one line.
 
-A subcommand NAME is the click command called NAME in the module `pfsfuse.cli.NAME`.
+A subcommand NAME is the click command called NAME in the module NAME of one of the folders in `GROUPS`.
 """
 
 import importlib
@@ -15,20 +15,29 @@ import click
 
 from pfsfuse.errors import UserError
 
-_NOT_COMMANDS = ("main", "mount_helper")
+GROUPS = ("cluster", "mounts", "monitor", "maintenance")
+
+
+def _modules() -> dict[str, str]:
+    """For each subcommand, the module that defines it."""
+    modules = {"completion": "pfsfuse.cli.completion"}
+    for group in GROUPS:
+        for module in pkgutil.iter_modules([os.path.join(os.path.dirname(__file__), group)]):
+            if not module.name.startswith("_"):
+                modules[module.name] = f"pfsfuse.cli.{group}.{module.name}"
+    return modules
 
 
 class _LazyGroup(click.Group):
     """Imports only the subcommand that runs, so that none pays for the libraries of another."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        names = (module.name for module in pkgutil.iter_modules([os.path.dirname(__file__)]))
-        return sorted(name for name in names if name not in _NOT_COMMANDS and not name.startswith("_"))
+        return sorted(_modules())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if (module := _modules().get(cmd_name)) is None:
             return None
-        command: click.Command = getattr(importlib.import_module(f"pfsfuse.cli.{cmd_name}"), cmd_name)
+        command: click.Command = getattr(importlib.import_module(module), cmd_name)
         return command
 
 

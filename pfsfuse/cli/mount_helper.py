@@ -3,7 +3,7 @@
 from typing import NoReturn
 
 from pfsfuse.cli.main import run
-from pfsfuse.cli.mount import mount
+from pfsfuse.cli.mounts.mount import mount
 
 
 def main() -> NoReturn:

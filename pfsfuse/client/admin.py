@@ -8,9 +8,9 @@ import trio
 
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
-from pfsfuse.protocol.handshake import HANDSHAKE_S
-from pfsfuse.protocol.link import Link
-from pfsfuse.protocol.vocabularies import METADATA
+from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.handshake import HANDSHAKE_S
+from pfsfuse.rpc.message_sets import METADATA
 
 T = TypeVar("T")
 

@@ -10,33 +10,33 @@ from collections.abc import AsyncIterator, Callable
 
 import trio
 
-from pfsfuse.client.cache import BlockCache
-from pfsfuse.client.committer import Committer
+from pfsfuse.client.cache.block_cache import BlockCache
+from pfsfuse.client.cache.flusher import run_flusher
+from pfsfuse.client.cache.harvester import Harvester
+from pfsfuse.client.cache.inode import File, Handle, Inode
+from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
-from pfsfuse.client.fetcher import Fetcher
+from pfsfuse.client.data.committer import Committer
+from pfsfuse.client.data.quorum_read import Fetcher
+from pfsfuse.client.data.read_ahead import ReadAhead
+from pfsfuse.client.data.reader import Reader
+from pfsfuse.client.data.write_behind import WriteBehind
+from pfsfuse.client.data.writer import Writer
 from pfsfuse.client.file_servers import FileServers
-from pfsfuse.client.flusher import run_flusher
-from pfsfuse.client.harvester import Harvester
-from pfsfuse.client.inode import File, Handle, Inode
-from pfsfuse.client.locks import Locks
-from pfsfuse.client.names import Names
-from pfsfuse.client.notices import Notices
-from pfsfuse.client.read_ahead import ReadAhead
-from pfsfuse.client.reader import Reader
+from pfsfuse.client.metadata.batched_releases import Notices
+from pfsfuse.client.metadata.locks import Locks
+from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.client.revocations import Revocations
 from pfsfuse.client.session import Session
-from pfsfuse.client.table import InodeTable
-from pfsfuse.client.tokens import Tokens, file_of
-from pfsfuse.client.write_behind import WriteBehind
-from pfsfuse.client.writer import Writer
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
-from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.attributes import ROOT
-from pfsfuse.protocol.frames import ProtocolError
-from pfsfuse.protocol.handshake import HANDSHAKE_S
-from pfsfuse.protocol.message import Message
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.messages.base import Message
 from pfsfuse.protocol.ranges import EVERYTHING, Range
+from pfsfuse.rpc.frames import ProtocolError
+from pfsfuse.rpc.handshake import HANDSHAKE_S
 
 log = logging.getLogger(__name__)
 LEAVE_S = 2.0

@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import trio
 
+from pfsfuse.client.cache.inode_table import MOST_LAYOUTS
 from pfsfuse.client.session import Session
-from pfsfuse.client.signal import Signal
-from pfsfuse.client.table import MOST_LAYOUTS
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
-from pfsfuse.protocol.link import Call, Link
-from pfsfuse.protocol.message import ReplyT
-from pfsfuse.protocol.poller import REPLY_SPIN_S, poller
+from pfsfuse.protocol.messages.base import ReplyT
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.protocol.vocabularies import DATA
+from pfsfuse.rpc.channel import Call, Link
+from pfsfuse.rpc.message_sets import DATA
+from pfsfuse.rpc.poller import REPLY_SPIN_S, poller
+from pfsfuse.system.condition import Signal
 
 
 class DataLink(Link):

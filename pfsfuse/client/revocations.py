@@ -5,16 +5,16 @@ import logging
 
 import trio
 
-from pfsfuse.client.cache import BlockCache
-from pfsfuse.client.committer import Committer
+from pfsfuse.client.cache.block_cache import BlockCache
+from pfsfuse.client.cache.emptying import doomed_with
+from pfsfuse.client.cache.inode import File, Inode
+from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
-from pfsfuse.client.emptying import doomed_with
-from pfsfuse.client.inode import File, Inode
-from pfsfuse.client.notices import Notices
-from pfsfuse.client.read_ahead import ReadAhead
+from pfsfuse.client.data.committer import Committer
+from pfsfuse.client.data.read_ahead import ReadAhead
+from pfsfuse.client.metadata.batched_releases import Notices
 from pfsfuse.client.session import Session
-from pfsfuse.client.table import InodeTable
-from pfsfuse.protocol.metadata_messages import NAMES, Answer, Finished, Query, Revoke, Stamp, Take, Yielded
+from pfsfuse.protocol.messages.metadata import NAMES, Answer, Finished, Query, Revoke, Stamp, Take, Yielded
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
 
 log = logging.getLogger(__name__)

@@ -10,14 +10,14 @@ from typing import Any, Protocol
 import trio
 
 from pfsfuse.client.counters import Counters
-from pfsfuse.client.signal import Signal
 from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
-from pfsfuse.native import lease_clock
-from pfsfuse.protocol import metadata_messages as wire
-from pfsfuse.protocol.link import WATCH_S, Call, Link
-from pfsfuse.protocol.message import Message, Ping, ReplyT, Request
-from pfsfuse.protocol.vocabularies import METADATA
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.messages.base import Message, Ping, ReplyT, Request
+from pfsfuse.rpc.channel import WATCH_S, Call, Link
+from pfsfuse.rpc.message_sets import METADATA
+from pfsfuse.system.condition import Signal
+from pfsfuse.system.files import lease_clock
 
 log = logging.getLogger(__name__)
 TRUSTED_SHARE_OF_LEASE = 0.85  # the rest is for clocks that differ in rate, and for emptying caches

@@ -18,7 +18,7 @@ from tomlkit.items import AoT
 from pfsfuse.config.model import Config, ServerConfig
 from pfsfuse.config.reader import parse_config
 from pfsfuse.errors import UserError
-from pfsfuse.native import sync_directory
+from pfsfuse.system.files import sync_directory
 
 
 def new_config(metadata_servers: Iterable[ServerConfig], file_servers: Iterable[ServerConfig]) -> str:

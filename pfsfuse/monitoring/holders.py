@@ -6,13 +6,13 @@ import stat
 
 from msgspec import Struct
 
-from pfsfuse.client.permissions import User, check_access
+from pfsfuse.client.metadata.permissions import User, check_access
 from pfsfuse.errors import fail
-from pfsfuse.protocol.admin_messages import GetHolders, HeldLock, Holder, Peek
 from pfsfuse.protocol.attributes import MOST_NAME_BYTES, ROOT, Attributes
-from pfsfuse.protocol.link import Link
-from pfsfuse.protocol.metadata_messages import ATTRIBUTES, NAMES
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
+from pfsfuse.protocol.messages.status import GetHolders, HeldLock, Holder, Peek
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
+from pfsfuse.rpc.channel import Link
 
 Extent = tuple[int, int | None]  # half-open; None stands for no end
 

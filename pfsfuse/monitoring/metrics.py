@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from pfsfuse.config import Address
-from pfsfuse.native import listen
-from pfsfuse.protocol.data_messages import Health
+from pfsfuse.protocol.messages.data import Health
+from pfsfuse.system.files import listen
 
 
 class Metric(NamedTuple):

@@ -7,7 +7,7 @@ from msgspec import Struct
 from pfsfuse.client.counters import Counters
 from pfsfuse.config import Config
 from pfsfuse.monitoring.problems import cluster_problems
-from pfsfuse.protocol.admin_messages import ClientStatus, ServerStatus, Status
+from pfsfuse.protocol.messages.status import ClientStatus, ServerStatus, Status
 
 Rates = dict[str, float]  # a second, by counter
 

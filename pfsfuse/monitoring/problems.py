@@ -1,7 +1,7 @@
 """What counts as unhealthy. `pfs status`, the health routes and the status page all ask here."""
 
-from pfsfuse.protocol.admin_messages import Status
-from pfsfuse.protocol.data_messages import Health
+from pfsfuse.protocol.messages.data import Health
+from pfsfuse.protocol.messages.status import Status
 
 LEAST_FREE_SHARE = 0.05
 

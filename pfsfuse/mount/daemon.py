@@ -14,10 +14,10 @@ import trio
 
 from pfsfuse.config import Config, load_config
 from pfsfuse.errors import UserError
-from pfsfuse.logs import setup_logging
 from pfsfuse.mount.options import parse_options
-from pfsfuse.readiness import announce_ready
-from pfsfuse.tuning import tune_process
+from pfsfuse.system.logs import setup_logging
+from pfsfuse.system.sd_notify import announce_ready
+from pfsfuse.system.tuning import tune_process
 
 log = logging.getLogger(__name__)
 READY = b"\0"
@@ -29,7 +29,7 @@ def mount(config_path: Path, directory: Path, option_lists: Iterable[str], *, fo
     config = load_config(config_path, options.client)
     mount_point = _checked(directory)
     _check_device()
-    importlib.import_module("pfsfuse.mount.device")  # its C library must be loaded before pyfuse3
+    importlib.import_module("pfsfuse.mount.fuse.device")  # its C library must be loaded before pyfuse3
     from pfsfuse.mount.serve import serve
 
     def run(on_ready: Callable[[], None]) -> None:

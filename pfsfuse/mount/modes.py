@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import open_files
-from pfsfuse.mount.diverted import DivertedHandlers, StrictDiverted
-from pfsfuse.mount.errands import Errands
-from pfsfuse.mount.file_handlers import Handlers
-from pfsfuse.mount.kernel_cache import KernelCache
-from pfsfuse.mount.lock_handlers import LockHandlers
-from pfsfuse.mount.name_handlers import NameHandlers
-from pfsfuse.mount.nodes import Nodes
-from pfsfuse.mount.open_close.diverted import OpenCloseDiverted
+from pfsfuse.mount.handlers.files import Handlers
+from pfsfuse.mount.handlers.locks import LockHandlers
+from pfsfuse.mount.handlers.namespace import NameHandlers
+from pfsfuse.mount.handlers.raw_requests import DivertedHandlers, StrictDiverted
+from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
+from pfsfuse.mount.kernel_cache.invalidation_threads import Errands
+from pfsfuse.mount.kernel_cache.nodes import Nodes
+from pfsfuse.mount.kernel_cache.page_cache import Pages
 from pfsfuse.mount.open_close.handlers import OpenCloseHandlers
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
+from pfsfuse.mount.open_close.raw_requests import OpenCloseDiverted
 from pfsfuse.mount.open_close.views import Views
-from pfsfuse.mount.pages import Pages
 
 
 async def _nothing() -> None:

@@ -13,16 +13,16 @@ from pathlib import Path
 import pyfuse3
 import trio
 
+from pfsfuse.client.cache.invalidation_hooks import OuterCache
 from pfsfuse.client.core import open_core
-from pfsfuse.client.outer_cache import OuterCache
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError
-from pfsfuse.monitoring.client_metrics import client_reading
 from pfsfuse.monitoring.metrics import Endpoint
-from pfsfuse.mount import device, in_flight
-from pfsfuse.mount.errands import Errands
+from pfsfuse.mount.fuse import device, requests
+from pfsfuse.mount.fuse.request_loop import RequestLoop
+from pfsfuse.mount.kernel_cache.invalidation_threads import Errands
+from pfsfuse.mount.metrics import client_reading
 from pfsfuse.mount.modes import Parts, open_close_mode, strict_mode
-from pfsfuse.mount.request_loop import RequestLoop
 
 log = logging.getLogger(__name__)
 READ_AHEAD_KIB = 1024
@@ -115,5 +115,5 @@ async def _drain(parts: Parts, errands: Errands) -> None:
         await parts.collect_mapped()
     with trio.move_on_after(DRAIN_S):
         while errands.running:
-            in_flight.interrupt_all()
+            requests.interrupt_all()
             await trio.sleep(0.01)

@@ -1,1 +1,1 @@
-"""What clients and servers share: frames, messages, ranges, recipes and connections."""
+"""What clients and servers agree on: messages, attributes, recipes and the POSIX rules. No I/O."""

@@ -4,7 +4,7 @@ import stat
 
 from msgspec.structs import replace
 
-from pfsfuse.protocol.message import Count, Record, Time, Word
+from pfsfuse.protocol.messages.base import Count, Record, Time, Word
 from pfsfuse.protocol.recipe import Recipe
 
 ROOT = 1

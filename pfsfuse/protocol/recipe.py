@@ -7,7 +7,7 @@ each of the column's servers keeps a replica.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pfsfuse.protocol.message import Count, Record
+from pfsfuse.protocol.messages.base import Count, Record
 from pfsfuse.protocol.ranges import Range
 
 

@@ -16,8 +16,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from pfsfuse import syscalls
-from pfsfuse.native import sync_directory, write_fully
+from pfsfuse.system import syscalls
+from pfsfuse.system.files import sync_directory, write_fully
 
 from .layout import BLOCK_BYTES, DamagedImageError
 

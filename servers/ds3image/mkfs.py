@@ -5,7 +5,7 @@ import os
 from contextlib import closing
 from pathlib import Path
 
-from pfsfuse.native import sync_directory, write_fully
+from pfsfuse.system.files import sync_directory, write_fully
 
 from .imagefile import ImageFile
 from .layout import BLOCK_BYTES, DOTS, ROOT, Inode, Superblock, pack_entries

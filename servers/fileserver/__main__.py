@@ -1,4 +1,4 @@
-"""`python -m servers.fileserver CONFIG NAME [--format] [--replace]`"""
+"""`python -m pfsfuse.servers.fileserver CONFIG NAME [--format] [--replace]`"""
 
 import argparse
 import logging
@@ -11,26 +11,28 @@ import trio
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.model import server_named
 from pfsfuse.errors import UserError
-from pfsfuse.logs import setup_logging
 from pfsfuse.monitoring.metrics import Endpoint, Reading, file_server_metrics
 from pfsfuse.monitoring.problems import file_server_problems
-from pfsfuse.protocol.listener import Listener
-from pfsfuse.protocol.vocabularies import DATA
-from pfsfuse.readiness import announce_ready
-from pfsfuse.tuning import tune_process
-from servers.directory import BlockSizeChanged, claim_directory
-from servers.fileserver import recovery
-from servers.fileserver.handlers import Handlers
-from servers.fileserver.puller import Puller
-from servers.fileserver.session import Session
-from servers.fileserver.settler import Settler
-from servers.fileserver.store import Store
+from pfsfuse.rpc.listener import Listener
+from pfsfuse.rpc.message_sets import DATA
+from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
+from pfsfuse.servers.fileserver.connection import Session
+from pfsfuse.servers.fileserver.handlers import Handlers
+from pfsfuse.servers.fileserver.journal import recovery
+from pfsfuse.servers.fileserver.journal.checkpointer import Settler
+from pfsfuse.servers.fileserver.replica_pull import Puller
+from pfsfuse.servers.fileserver.store.store import Store
+from pfsfuse.system.logs import setup_logging
+from pfsfuse.system.sd_notify import announce_ready
+from pfsfuse.system.tuning import tune_process
 
 log = logging.getLogger(__name__)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m servers.fileserver", description="Run one file server.")
+    parser = argparse.ArgumentParser(
+        prog="python -m pfsfuse.servers.fileserver", description="Run one file server."
+    )
     parser.add_argument("config", metavar="CONFIG")
     parser.add_argument("name", metavar="NAME")
     parser.add_argument("--format", action="store_true", help="initialise an empty directory")

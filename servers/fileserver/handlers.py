@@ -10,7 +10,8 @@ from typing import Any
 import trio
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.data_messages import (
+from pfsfuse.protocol.messages.base import Done, Message, Ping
+from pfsfuse.protocol.messages.data import (
     TRANSFER_BYTES,
     BlockInfo,
     Blocks,
@@ -29,13 +30,12 @@ from pfsfuse.protocol.data_messages import (
     Truncate,
     Write,
 )
-from pfsfuse.protocol.frames import Buffer, Frame, ProtocolError
-from pfsfuse.protocol.message import Done, Message, Ping
-from servers.fileserver.puller import Puller
-from servers.fileserver.settler import Settler
-from servers.fileserver.settling import Flush
-from servers.fileserver.store import Store, Waited
-from servers.fileserver.waits import Cold, Wait
+from pfsfuse.rpc.frames import Buffer, Frame, ProtocolError
+from pfsfuse.servers.fileserver.journal.checkpoint import Flush
+from pfsfuse.servers.fileserver.journal.checkpointer import Settler
+from pfsfuse.servers.fileserver.replica_pull import Puller
+from pfsfuse.servers.fileserver.store.store import Store, Waited
+from pfsfuse.servers.fileserver.store.would_block import Cold, Wait
 
 log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]

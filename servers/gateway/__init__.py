@@ -1,1 +1,1 @@
-"""The ds3 HTTP interface. `backend` is what it needs from a store; `python -m servers.gateway` runs it."""
+"""The HTTP gateway: what all of its protocols share, then a folder for each protocol."""

@@ -12,19 +12,18 @@ from pathlib import Path
 import click
 import trio
 
-from pfsfuse.client.permissions import User
+from pfsfuse.client.metadata.permissions import User
 from pfsfuse.config import load_config
 from pfsfuse.errors import UserError, first_cause
-from pfsfuse.logs import setup_logging
-from pfsfuse.tuning import tune_process
-
-from .access import Access
-from .app import Gateway
-from .backend import Backend
-from .cluster_backend import open_cluster
-from .image_backend import open_image
-from .server import load_tls, serve
-from .status_page import StatusPage, open_status_page
+from pfsfuse.servers.gateway.access import Access
+from pfsfuse.servers.gateway.backends.base import Backend
+from pfsfuse.servers.gateway.backends.cluster import open_cluster
+from pfsfuse.servers.gateway.backends.image import open_image
+from pfsfuse.servers.gateway.ds3.app import Gateway
+from pfsfuse.servers.gateway.server import load_tls, serve
+from pfsfuse.servers.gateway.status_page import StatusPage, open_status_page
+from pfsfuse.system.logs import setup_logging
+from pfsfuse.system.tuning import tune_process
 
 _Store = AbstractAsyncContextManager[tuple[Backend, StatusPage | None]]
 _MAX_TOKEN_FILE_BYTES = 4096

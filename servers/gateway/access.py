@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from starlette.datastructures import Headers
 
-from .errors import HttpError
+from pfsfuse.servers.gateway.errors import HttpError
 
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::[0-9]*)?")
 _TOKEN = re.compile(rb"[\x21-\x7e]{1,1024}")

@@ -7,8 +7,8 @@ from typing import Literal
 
 from starlette.datastructures import Headers
 
-from .backend import Version
-from .errors import HttpError
+from pfsfuse.servers.gateway.backends.base import Version
+from pfsfuse.servers.gateway.errors import HttpError
 
 _TAG = re.compile(r'(?:W/)?"[^"]*"')
 _RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)

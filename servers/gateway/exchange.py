@@ -7,7 +7,7 @@ import trio
 from starlette.datastructures import Headers
 from starlette.types import Receive, Scope, Send
 
-from .errors import HttpError
+from pfsfuse.servers.gateway.errors import HttpError
 
 STALL_TIMEOUT_S = 60.0
 _LINGER_S = 5.0

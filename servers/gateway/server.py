@@ -17,7 +17,7 @@ from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from starlette.types import ASGIApp
 
-from .exchange import STALL_TIMEOUT_S
+from pfsfuse.servers.gateway.exchange import STALL_TIMEOUT_S
 
 _MAX_CONNECTIONS = 256  # More wait in the listen queue.
 _RECEIVE_BYTES = 1 << 20

@@ -1,4 +1,4 @@
-"""`python -m servers.metadata CONFIG NAME [--format]`"""
+"""`python -m pfsfuse.servers.metadata CONFIG NAME [--format]`"""
 
 import argparse
 import contextlib
@@ -14,24 +14,26 @@ import trio
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.model import server_named
 from pfsfuse.errors import UserError, first_cause
-from pfsfuse.logs import setup_logging
-from pfsfuse.protocol.listener import Listener
-from pfsfuse.protocol.vocabularies import METADATA
-from pfsfuse.readiness import announce_ready
-from pfsfuse.tuning import tune_process
-from servers.directory import BlockSizeChanged, claim_directory
-from servers.metadata.backends import open_sqlite
-from servers.metadata.database import BATCH_ROWS, FORMAT_VERSION, Database
-from servers.metadata.server import start_server
-from servers.metadata.standby import Standby
-from servers.metadata.store import decode_attributes
+from pfsfuse.rpc.listener import Listener
+from pfsfuse.rpc.message_sets import METADATA
+from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
+from pfsfuse.servers.metadata.db.backends import open_sqlite
+from pfsfuse.servers.metadata.db.database import BATCH_ROWS, FORMAT_VERSION, Database
+from pfsfuse.servers.metadata.db.store import decode_attributes
+from pfsfuse.servers.metadata.server import start_server
+from pfsfuse.servers.metadata.service.standby import Standby
+from pfsfuse.system.logs import setup_logging
+from pfsfuse.system.sd_notify import announce_ready
+from pfsfuse.system.tuning import tune_process
 
 log = logging.getLogger(__name__)
 DEPOSED = "--deposed"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m servers.metadata", description="Run a metadata server.")
+    parser = argparse.ArgumentParser(
+        prog="python -m pfsfuse.servers.metadata", description="Run a metadata server."
+    )
     parser.add_argument("config", metavar="CONFIG")
     parser.add_argument("name", metavar="NAME")
     parser.add_argument("--format", action="store_true", help="initialise an empty directory")

@@ -7,26 +7,26 @@ import trio
 
 from pfsfuse.config import Config
 from pfsfuse.monitoring.metrics import Endpoint
-from servers.metadata.content import Content
-from servers.metadata.database import Database
-from servers.metadata.dispatcher import Dispatcher
-from servers.metadata.fleet import Fleet
-from servers.metadata.glances import Glances
-from servers.metadata.janitor import Janitor
-from servers.metadata.locking import Locking
-from servers.metadata.metrics import metadata_reading
-from servers.metadata.namespace import Namespace
-from servers.metadata.parts import Parts
-from servers.metadata.placement import Placement
-from servers.metadata.queries import Queries
-from servers.metadata.replication import start_replication
-from servers.metadata.reports import Reports
-from servers.metadata.requests import Requests
-from servers.metadata.sessions import Sessions
-from servers.metadata.store import Store
-from servers.metadata.tokens import TokenManager
-from servers.metadata.upkeep import start_upkeep
-from servers.metadata.writers import Writers
+from pfsfuse.servers.metadata.db.database import Database
+from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.fileservers.garbage_collector import Janitor
+from pfsfuse.servers.metadata.fileservers.placement import Placement
+from pfsfuse.servers.metadata.fileservers.registry import Fleet
+from pfsfuse.servers.metadata.maintenance.jobs import start_upkeep
+from pfsfuse.servers.metadata.namespace.directories import Namespace
+from pfsfuse.servers.metadata.namespace.files import Content
+from pfsfuse.servers.metadata.replication.start import start_replication
+from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.service.fencing import Writers
+from pfsfuse.servers.metadata.service.metrics import metadata_reading
+from pfsfuse.servers.metadata.service.requests import Requests
+from pfsfuse.servers.metadata.service.sessions import Sessions
+from pfsfuse.servers.metadata.service.status import Reports
+from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
+from pfsfuse.servers.metadata.tokens.file_locks import Locking
+from pfsfuse.servers.metadata.tokens.glances import Glances
+from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.servers.metadata.tokens.size_queries import Queries
 
 
 def start_server(config: Config, name: str, database: Database, nursery: trio.Nursery) -> Dispatcher:

@@ -12,11 +12,11 @@ from pathlib import Path
 import trio
 
 from pfsfuse.config import load_config
-from pfsfuse.protocol import handshake
-from pfsfuse.protocol.data_messages import Piece, Read, Write, checksum
-from pfsfuse.protocol.frames import FrameReader, encode
-from pfsfuse.protocol.message import Failure
-from pfsfuse.protocol.vocabularies import DATA
+from pfsfuse.protocol.messages.base import Failure
+from pfsfuse.protocol.messages.data import Piece, Read, Write, checksum
+from pfsfuse.rpc import handshake
+from pfsfuse.rpc.frames import FrameReader, encode
+from pfsfuse.rpc.message_sets import DATA
 from tests.faults.peers import is_dropped_after
 
 BLOCK = 65_536
@@ -64,7 +64,7 @@ class Server:
             f'file_servers = [{{name = "{self.name}", address = "{self.port}"}}]\n{settings}\n'
         )
         self.config = load_config(path)
-        self.command = [sys.executable, "-m", "servers.fileserver", str(path), self.name]
+        self.command = [sys.executable, "-m", "pfsfuse.servers.fileserver", str(path), self.name]
 
     def start(self, *flags):
         address = f"pfsfuse-test-{os.getpid()}-{self.port}"

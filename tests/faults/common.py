@@ -4,7 +4,7 @@ import os
 
 import pfsfuse
 from pfsfuse.client.admin import administer
-from pfsfuse.protocol.admin_messages import GetStatus, Status
+from pfsfuse.protocol.messages.status import GetStatus, Status
 from tests.harness import Cluster
 
 BLOCK = 65_536

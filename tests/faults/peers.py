@@ -8,10 +8,10 @@ from typing import Self
 import trio
 
 from pfsfuse.config import Config
-from pfsfuse.protocol import handshake
-from pfsfuse.protocol.frames import Frame, FrameReader, encode
-from pfsfuse.protocol.message import Failure, Message, Request
-from pfsfuse.protocol.vocabularies import METADATA
+from pfsfuse.protocol.messages.base import Failure, Message, Request
+from pfsfuse.rpc import handshake
+from pfsfuse.rpc.frames import Frame, FrameReader, encode
+from pfsfuse.rpc.message_sets import METADATA
 
 PATIENCE_S = 30
 

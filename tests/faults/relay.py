@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from typing import Self
 
-from pfsfuse.protocol.frames import PREFIX
+from pfsfuse.rpc.frames import PREFIX
 from tests.harness import Cluster
 
 

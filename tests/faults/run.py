@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
-from pfsfuse.cli._process import Daemon, start
+from pfsfuse.cli.cluster._process import Daemon, start
 from tests.faults.users import FailedStep, Report, Users
 from tests.faults.workloads import WRITERS
 from tests.harness import Cluster, wait_until

@@ -12,11 +12,11 @@ from urllib.parse import urlsplit
 
 import trio
 
-from servers.gateway.access import Access
-from servers.gateway.app import Gateway
-from servers.gateway.server import serve
+from pfsfuse.servers.gateway.access import Access
+from pfsfuse.servers.gateway.ds3.app import Gateway
+from pfsfuse.servers.gateway.server import serve
 
-COMMAND = [sys.executable, "-c", "from pfsfuse.cli.gateway import gateway; gateway()"]
+COMMAND = [sys.executable, "-c", "from pfsfuse.cli.cluster.gateway import gateway; gateway()"]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import uuid
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from servers.gateway.backend import Directory, Entry, Version
+from pfsfuse.servers.gateway.backends.base import Directory, Entry, Version
 
 
 def failure(code):

@@ -11,10 +11,10 @@ import pytest
 import trio
 
 import pfsfuse
-from pfsfuse.client.permissions import User
-from pfsfuse.protocol import metadata_messages as wire
-from servers.gateway import cluster_versions
-from servers.gateway.cluster_backend import open_cluster
+from pfsfuse.client.metadata.permissions import User
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.servers.gateway.backends import cluster_versions
+from pfsfuse.servers.gateway.backends.cluster import open_cluster
 from tests.cluster import api_rig
 from tests.cluster.api_rig import MIB, fails, load, store
 from tests.gateway.harness import gateway_process

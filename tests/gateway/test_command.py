@@ -7,10 +7,10 @@ import trustme
 from click.testing import CliRunner
 from starlette.datastructures import Headers
 
-from servers.ds3image import BlockDevice, make_image
-from servers.gateway.__main__ import main
-from servers.gateway.access import Access
-from servers.gateway.errors import HttpError
+from pfsfuse.servers.ds3image import BlockDevice, make_image
+from pfsfuse.servers.gateway.__main__ import main
+from pfsfuse.servers.gateway.access import Access
+from pfsfuse.servers.gateway.errors import HttpError
 from tests.gateway.harness import curl, gateway_process
 
 

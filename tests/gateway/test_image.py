@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from servers.ds3image import BlockDevice, FileSystem, find_problems, make_image
+from pfsfuse.servers.ds3image import BlockDevice, FileSystem, find_problems, make_image
 from tests.gateway.harness import gateway_process, gateway_thread
 from tests.gateway.memory_backend import MemoryBackend
 

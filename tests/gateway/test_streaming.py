@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from servers.gateway import exchange, server
-from servers.gateway.backend import Version
+from pfsfuse.servers.gateway import exchange, server
+from pfsfuse.servers.gateway.backends.base import Version
 from tests.gateway.harness import curl, gateway_thread, read_to_end
 from tests.gateway.memory_backend import MemoryBackend, failure
 

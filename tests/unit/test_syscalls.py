@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from pfsfuse import syscalls
+from pfsfuse.system import syscalls
 
 FAR = 5 << 30  # positions have 64 bits
 

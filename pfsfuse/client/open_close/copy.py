@@ -14,8 +14,8 @@ from xxhash import xxh3_64_digest
 
 from pfsfuse.client.open_close import disk
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.frames import Buffer
 from pfsfuse.protocol.ranges import RangeSet, units_of
+from pfsfuse.rpc.frames import Buffer
 
 CHUNK_BYTES = 64 << 10
 SUM_BYTES = 8

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import trio
 
-from pfsfuse import syscalls
-from pfsfuse.native import write_fully
-from pfsfuse.protocol.frames import Buffer
 from pfsfuse.protocol.ranges import Range
+from pfsfuse.rpc.frames import Buffer
+from pfsfuse.system import syscalls
+from pfsfuse.system.files import write_fully
 
 T = TypeVar("T")
 SMALL_BYTES = 128 << 10  # handling so much in the page cache costs less than the hop to a thread

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import trio
 
+from pfsfuse.client.cache.inode import File, Inode, Use
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import File, Inode, Use
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Copy
-from pfsfuse.protocol.data_messages import TRANSFER_BYTES
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, units_of
 from pfsfuse.protocol.recipe import Run
 

@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator
 
 import trio
 
+from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Inode
+from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.client.open_close.disk_cache import DiskCache
 from pfsfuse.client.open_close.open_file import OpenFile
 from pfsfuse.client.open_close.versions import Obtained, Versions
-from pfsfuse.client.tokens import file_of
 from pfsfuse.errors import UserError
-from pfsfuse.protocol.metadata_messages import GetAttributes, SetAttributes
+from pfsfuse.protocol.messages.metadata import GetAttributes, SetAttributes
 
 
 class Files:

@@ -10,8 +10,8 @@ from typing import TypeVar
 import trio
 from msgspec.structs import replace
 
+from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Inode
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Damaged, Version
 from pfsfuse.client.open_close.disk_cache import DiskCache
@@ -19,9 +19,9 @@ from pfsfuse.client.open_close.upload import upload
 from pfsfuse.client.open_close.versions import Obtained, Versions
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MOST_FILE_BYTES, Attributes
-from pfsfuse.protocol.frames import Buffer
-from pfsfuse.protocol.metadata_messages import SetAttributes
+from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.protocol.ranges import units_of
+from pfsfuse.rpc.frames import Buffer
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -3,13 +3,13 @@
 import errno
 import stat
 
+from pfsfuse.client.cache.inode import Handle, Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Handle, Inode
+from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Copy
-from pfsfuse.client.tokens import file_of
-from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.attributes import ROOT, Attributes
+from pfsfuse.protocol.messages import metadata as wire
 
 
 async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attributes | None:

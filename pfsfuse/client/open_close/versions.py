@@ -9,14 +9,14 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Inode
 from pfsfuse.client.open_close.copy import Copy, Damaged, Version
 from pfsfuse.client.open_close.disk_cache import DiskCache
 from pfsfuse.client.open_close.download import Downloader
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.metadata_messages import GetAttributes
+from pfsfuse.protocol.messages.metadata import GetAttributes
 
 log = logging.getLogger(__name__)
 FETCH_ATTEMPTS = 4

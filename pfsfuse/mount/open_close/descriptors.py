@@ -11,7 +11,7 @@ import trio
 from pfsfuse.client.open_close import Files, OpenFile
 from pfsfuse.mount.open_close import processes
 from pfsfuse.mount.open_close.views import View, Views, is_creator
-from pfsfuse.protocol.frames import Buffer
+from pfsfuse.rpc.frames import Buffer
 
 MOST_KNOWN_WRITERS = 64
 LOOK_FOR_S = 1.0

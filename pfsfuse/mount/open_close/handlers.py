@@ -6,8 +6,9 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import Files, Version
-from pfsfuse.mount import device
-from pfsfuse.mount.file_handlers import (
+from pfsfuse.mount.fuse import device
+from pfsfuse.mount.fuse.requests import handler, is_dying
+from pfsfuse.mount.handlers.files import (
     CREATE_IN,
     FLUSH_IN,
     IO_IN,
@@ -19,14 +20,13 @@ from pfsfuse.mount.file_handlers import (
     attribute_change,
     check_opening,
 )
-from pfsfuse.mount.in_flight import handler, is_dying
-from pfsfuse.mount.lock_handlers import LockHandlers
-from pfsfuse.mount.name_handlers import NameHandlers
+from pfsfuse.mount.handlers.locks import LockHandlers
+from pfsfuse.mount.handlers.namespace import NameHandlers
 from pfsfuse.mount.open_close.descriptors import Descriptors
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
 from pfsfuse.mount.open_close.views import View, Views, is_creator
-from pfsfuse.protocol import metadata_messages as wire
-from pfsfuse.protocol.frames import Buffer
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.rpc.frames import Buffer
 
 
 class OpenCloseHandlers(NameHandlers):

@@ -6,15 +6,15 @@ import sys
 
 from pyfuse3 import EntryAttributes
 
+from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.inode import Inode
 from pfsfuse.client.open_close import Files
-from pfsfuse.client.signal import Signal
-from pfsfuse.mount.errands import Errand, Errands
-from pfsfuse.mount.kernel_cache import KernelCache
-from pfsfuse.mount.nodes import Node
+from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
+from pfsfuse.mount.kernel_cache.invalidation_threads import Errand, Errands
+from pfsfuse.mount.kernel_cache.nodes import Node
+from pfsfuse.mount.kernel_cache.page_cache import Pages
 from pfsfuse.mount.open_close.views import View, Views
-from pfsfuse.mount.pages import Pages
+from pfsfuse.system.condition import Signal
 
 # Only `fstat` and reads rely on this: each use of a path refreshes the attributes with its look-up.
 READERS_ATTRIBUTES_S = 1.0

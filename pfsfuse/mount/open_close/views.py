@@ -15,11 +15,11 @@ from dataclasses import dataclass
 
 import trio
 
-from pfsfuse.client.inode import Inode
+from pfsfuse.client.cache.inode import Inode
+from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.open_close import Files, OpenFile, Version
-from pfsfuse.client.table import InodeTable
 from pfsfuse.errors import fail
-from pfsfuse.mount.nodes import Node, Nodes
+from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.open_close.processes import process_of
 
 FIRST_VIEW_ID = 1 << 63  # above every inode number

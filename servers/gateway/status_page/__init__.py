@@ -9,16 +9,15 @@ from urllib.parse import parse_qs
 import msgspec
 import trio
 
-from pfsfuse.client.permissions import User
+from pfsfuse.client.metadata.permissions import User
 from pfsfuse.config import Config
 from pfsfuse.monitoring.holders import inspect_file
 from pfsfuse.monitoring.overview import Meter, overview
-from pfsfuse.protocol.admin_messages import GetStatus
-from pfsfuse.protocol.link import Link
-from pfsfuse.protocol.vocabularies import METADATA
-
-from ..errors import HttpError
-from ..exchange import Exchange
+from pfsfuse.protocol.messages.status import GetStatus
+from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.message_sets import METADATA
+from pfsfuse.servers.gateway.errors import HttpError
+from pfsfuse.servers.gateway.exchange import Exchange
 
 _PATIENCE_S = 4.0
 _FRESH_S = 0.9  # However many people watch, the cluster is asked at most so often.

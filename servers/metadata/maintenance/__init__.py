@@ -1,1 +1,1 @@
-"""fsck, scrub, backup, restore, and the collection of orphaned objects."""
+"""Long jobs that an operator starts: fsck, scrub and backup."""

@@ -7,8 +7,8 @@ from typing import Self
 
 import trio
 
-from servers.metadata.database import Row, Snapshot
-from servers.metadata.store import Store
+from pfsfuse.servers.metadata.db.database import Row, Snapshot
+from pfsfuse.servers.metadata.db.store import Store
 
 
 @dataclass(frozen=True, slots=True)

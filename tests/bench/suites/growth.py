@@ -20,7 +20,7 @@ import trio
 
 import pfsfuse
 from pfsfuse.client.core import open_core
-from pfsfuse.protocol.metadata_messages import Create
+from pfsfuse.protocol.messages.metadata import Create
 from tests.bench.processes import cpu_s, peak_memory_mib
 from tests.bench.results import Rates, Table, timed
 from tests.bench.suites.workloads import MIB, PAGE, opened, piece, read_pieces, write_pieces

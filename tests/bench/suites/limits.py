@@ -16,12 +16,12 @@ from pathlib import Path
 import trio
 
 from pfsfuse.client.core import open_core
-from pfsfuse.protocol import metadata_messages as wire
 from pfsfuse.protocol.attributes import ROOT
-from pfsfuse.protocol.data_messages import Read
-from pfsfuse.protocol.link import Link
-from pfsfuse.protocol.message import Ping
-from pfsfuse.protocol.vocabularies import DATA
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.messages.base import Ping
+from pfsfuse.protocol.messages.data import Read
+from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.message_sets import DATA
 from tests import harness
 from tests.bench.processes import cpu_s
 from tests.bench.results import Rates, Table, timed

@@ -1,0 +1,1 @@
+"""Commands that check, back up and restore a cluster."""

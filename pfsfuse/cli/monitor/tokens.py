@@ -1,0 +1,83 @@
+"""`pfs tokens`"""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import click
+import msgspec
+
+from pfsfuse.client.admin import administer
+from pfsfuse.client.metadata.permissions import User
+from pfsfuse.config import Config, load_config
+from pfsfuse.errors import UserError
+from pfsfuse.monitoring import text
+from pfsfuse.monitoring.holders import Extent, FileView, HolderView, inspect_file
+from pfsfuse.rpc.channel import Link
+
+MOST_RANGES_IN_A_ROW = 8
+OPERATOR = User(0, 0)  # whoever has the secret can read everything
+
+
+@click.command()
+@click.argument("config_path", metavar="CONFIG", type=click.Path(path_type=Path))
+@click.argument("path")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with every range.")
+def tokens(config_path: Path, path: str, as_json: bool) -> None:
+    """Show who holds tokens and locks on PATH, and who waits.
+
+    PATH starts at the cluster's root, or leads into one of its mounts.
+    """
+    config = load_config(config_path)
+
+    async def inspect(link: Link) -> FileView:
+        try:
+            return await inspect_file(link, _within_cluster(config, os.fsencode(path)), OPERATOR)
+        except OSError as error:
+            raise UserError(f"{text.printable(path)}: {error.strerror}") from None
+
+    file = administer(config, inspect)
+    click.echo(json.dumps(msgspec.to_builtins(file), indent=2) if as_json else _report(path, file))
+
+
+def _within_cluster(config: Config, path: bytes) -> bytes:
+    """Reads the mount table and not the mount, which may be the very thing that is stuck."""
+    absolute = os.path.abspath(path) + b"/"
+    for line in Path("/proc/self/mounts").read_bytes().splitlines():
+        source, mount_point, kind = (
+            re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), word)
+            for word in line.split(b" ")[:3]
+        )
+        if (kind, source) == (b"fuse.pfsfuse", bytes(config.path)) and absolute.startswith(
+            mount_point + b"/"
+        ):
+            return absolute.removeprefix(mount_point)
+    return path
+
+
+def _report(path: str, file: FileView) -> str:
+    title = f"{text.printable(path)}: inode {file.inode}"
+    if file.layout:
+        title += f", {text.size(file.size)} committed, in blocks of {text.size(file.layout.block_size)}"
+    holders = [[h.client, _whole(h), _ranges(h.write), _ranges(h.read), h.name] for h in file.holders]
+    locks = [[k.client, k.call, k.kind, text.span(*k.range), k.pid, k.name] for k in file.locks]
+    waiters = [[waiter.client, waiter.wants, waiter.name] for waiter in file.waiters]
+    parts = [title]
+    for head, rows, otherwise in (
+        (("HOLDER", "CACHES", "WRITE BLOCKS", "READ BLOCKS", "NAME"), holders, "No tokens."),
+        (("LOCKER", "CALL", "KIND", "BYTES", "PID", "NAME"), locks, "No locks."),
+        (("WAITER", "WANTS", "NAME"), waiters, "Nobody waits."),
+    ):
+        parts.append(text.table(head, rows, range(1, len(head))) if rows else otherwise)
+    return "\n\n".join(parts if file.complete else [*parts, "There is more than one answer can list."])
+
+
+def _whole(holder: HolderView) -> str:
+    return ", ".join(["attributes"] * holder.attributes + ["names"] * holder.names) or "-"
+
+
+def _ranges(extents: list[Extent]) -> str:
+    shown = ", ".join(text.span(*extent) for extent in extents[:MOST_RANGES_IN_A_ROW])
+    hidden = len(extents) - MOST_RANGES_IN_A_ROW
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown or "-"

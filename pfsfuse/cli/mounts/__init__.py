@@ -1,0 +1,1 @@
+"""Commands that mount, or act on a path in a mount."""

@@ -1,7 +1,0 @@
-"""The Python API: paths, descriptors and permissions over the client's core. `pfsfuse` exports its names."""
-
-from pfsfuse.client.api.asynchronous import AsyncClient, connect_async
-from pfsfuse.client.api.blocking import Client, connect
-from pfsfuse.client.api.results import ReadResult, Recipe, Stat, WriteResult
-
-__all__ = ["AsyncClient", "Client", "ReadResult", "Recipe", "Stat", "WriteResult", "connect", "connect_async"]

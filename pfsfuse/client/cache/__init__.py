@@ -1,0 +1,1 @@
+"""What a client keeps in memory: inodes, names and blocks."""

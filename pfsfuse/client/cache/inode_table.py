@@ -1,0 +1,192 @@
+"""The inodes and names that a client has cached, kept in step with the metadata server's replies."""
+
+import errno
+from collections import OrderedDict
+from collections.abc import Callable
+
+from pfsfuse.client.cache.inode import Directory, File, Inode
+from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Binding, Entry, Grant, Outcome
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
+from pfsfuse.system.condition import Signal
+
+MOST_ABSENT_NAMES = 128  # in one directory
+MOST_LAYOUTS = 4096
+
+
+class InodeTable:
+    def __init__(self, limit: int, on_discard: Callable[[File], None]) -> None:
+        """`on_discard` drops a file's cached blocks."""
+        self.inodes: dict[int, Inode] = {}
+        self.writing: set[File] = set()  # those with a write token
+        self.outer = OuterCache()
+        self.forgotten: list[tuple[int, int]] = []  # to tell the metadata server
+        self.has_forgotten = Signal()
+        self._limit, self._on_discard = limit, on_discard
+        self._idle: OrderedDict[int, Inode] = OrderedDict()
+        self._layouts: dict[tuple[tuple[str, ...], ...], tuple[tuple[str, ...], ...]] = {}
+
+    def get(self, ino: int) -> Inode:
+        try:
+            return self.inodes[ino]
+        except KeyError:
+            raise fail(errno.ESTALE) from None
+
+    def retain(self, inode: Inode) -> Inode:
+        if not inode.references:
+            self._idle.pop(inode.ino, None)
+        inode.references += 1
+        return inode
+
+    def release(self, inode: Inode, count: int = 1) -> None:
+        inode.references -= count
+        if not inode.references:
+            self._rest(inode)
+
+    def apply(self, outcome: Outcome) -> list[Inode]:
+        """Returns the inodes of the outcome's entries, retained."""
+        inodes = [self.retain(self._update(entry)) for entry in outcome.entries]
+        for binding in outcome.bindings:
+            self._bind(binding)
+        if len(self.inodes) > self._limit:
+            self._shrink()
+        return inodes
+
+    def drop_tokens(self, inode: Inode, tokens: int) -> None:
+        inode.tokens &= ~tokens
+        if tokens & ATTRIBUTES:
+            inode.xattrs = None
+            if inode.directory:
+                inode.directory.distrust()
+        if tokens & NAMES:
+            for parent, name in inode.names:
+                assert parent.directory
+                del parent.directory.children[name]
+                parent.directory.note_uncached(name)
+            inode.names = ()
+
+    def unlinked(self, inode: Inode) -> None:
+        inode.attributes.nlink = 0
+        self.disown([inode])
+
+    def disown(self, inodes: list[Inode]) -> None:
+        self.outer.let_go(inodes)
+        for inode in inodes:
+            inode.unwanted = True
+            if not inode.references and inode.ino in self.inodes:
+                self._rest(inode)
+
+    def lose_file(self, file: File) -> None:
+        """Start the file afresh, without tokens. Calls in progress keep the old state, and fail on it."""
+        if file.lost:
+            return
+        inode = file.inode
+        if file.is_uncommitted or any(use.write and use.pinned for use in file.uses):
+            inode.note_error(fail(errno.EIO, "writes were lost with the lease"))
+        file.lost = True
+        self._discard(file)
+        self.drop_tokens(inode, ATTRIBUTES)
+        inode.file = File(inode, file.recipe, inode.attributes.size)
+        file.changed.fire()
+
+    def _update(self, entry: Entry) -> Inode:
+        attributes = entry.attributes
+        if recipe := attributes.recipe:
+            if len(self._layouts) > MOST_LAYOUTS:
+                self._layouts.clear()
+            recipe.columns = self._layouts.setdefault(recipe.columns, recipe.columns)  # saves memory
+        inode = self.inodes.get(attributes.ino) or self._add(attributes)
+        if attributes.changed != inode.attributes.changed:
+            inode.xattrs = None
+        inode.attributes, inode.serial = attributes, entry.serial
+        inode.tokens |= entry.tokens
+        if (file := inode.file) and recipe:
+            if entry.grant:
+                self._take_grant(file, entry.grant)
+            resized = (recipe.object, recipe.generation) != (file.recipe.object, file.recipe.generation)
+            if file.writes and recipe.object != file.recipe.object:
+                file.writes.unsynced.clear()
+                file.writes.receipts.clear()
+            if resized or inode.is_current or file.write.covers(*EVERYTHING):
+                file.size = max(attributes.size, file.writes.size if file.writes else 0)
+            else:
+                file.size = max(attributes.size, file.size)
+            file.recipe = recipe
+        return inode
+
+    def _add(self, attributes: Attributes) -> Inode:
+        inode = self.inodes[attributes.ino] = Inode(attributes.ino, attributes)
+        if attributes.recipe:
+            inode.file = File(inode, attributes.recipe, attributes.size)
+        elif attributes.is_directory:
+            inode.directory = Directory()
+        return inode
+
+    def _take_grant(self, file: File, grant: Grant) -> None:
+        for extent in grant.extents:
+            for gained in file.read.gaps(*extent):  # of blocks that it held already, the client knows best
+                file.extents.add(*gained)
+        file.read.add(*grant.span)
+        if grant.write:
+            file.write.add(*grant.span)
+            file.grant = grant.number
+            self.writing.add(file)
+
+    def _bind(self, binding: Binding) -> None:
+        parent, name = self.inodes.get(binding.parent), binding.name
+        if parent is None or parent.directory is None:
+            return
+        directory = parent.directory
+        if old := directory.children.pop(name, None):
+            old[1].names = tuple(known for known in old[1].names if known != (parent, name))
+        directory.absent.discard(name)
+        inode = self.inodes.get(binding.ino)
+        if inode and inode.tokens & NAMES:
+            directory.children[name] = binding.cookie, inode
+            inode.names += ((parent, name),)
+        elif binding.ino:
+            directory.note_uncached(name)
+        elif parent.is_current and directory.listed_to < INFINITY:
+            if len(directory.absent) >= MOST_ABSENT_NAMES:
+                directory.absent.pop()
+            directory.absent.add(name)
+
+    def _rest(self, inode: Inode) -> None:
+        if (inode.unwanted or not inode.attributes.nlink) and _can_go(inode):
+            self._forget(inode)
+        else:
+            self._idle[inode.ino] = inode
+
+    def _shrink(self) -> None:
+        for _ in range(min(len(self._idle), len(self.inodes) - self._limit)):
+            ino, inode = self._idle.popitem(last=False)
+            if _can_go(inode):
+                self._forget(inode)
+            else:
+                self._idle[ino] = inode
+        # The outer cache takes a while, so it is asked before nothing idle is left.
+        if len(self._idle) < self._limit // 16:
+            self.outer.shed(self._limit // 8)
+
+    def _forget(self, inode: Inode) -> None:
+        self.drop_tokens(inode, ATTRIBUTES | NAMES)
+        if inode.directory:
+            for name, (_, child) in inode.directory.children.items():
+                child.names = tuple(known for known in child.names if known != (inode, name))
+        if inode.file:
+            self._discard(inode.file)
+            inode.file = None  # they refer to each other
+        self._idle.pop(inode.ino, None)
+        del self.inodes[inode.ino]
+        self.forgotten.append((inode.ino, inode.serial))
+        self.has_forgotten.fire()
+
+    def _discard(self, file: File) -> None:
+        self.writing.discard(file)
+        self._on_discard(file)
+
+
+def _can_go(inode: Inode) -> bool:
+    return inode.file is None or not (inode.file.is_uncommitted or inode.file.uses)

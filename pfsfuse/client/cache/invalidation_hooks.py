@@ -1,0 +1,26 @@
+"""A cache outside the client that its tokens cover too: for a mount, the kernel's."""
+
+from pfsfuse.client.cache.inode import Inode
+from pfsfuse.protocol.ranges import Range
+
+
+class OuterCache:
+    """This one caches nothing. No method may wait for anything that waits for a token."""
+
+    async def drop_tokens(self, inode: Inode, tokens: int) -> None:
+        """Forget what ATTRIBUTES or NAMES covered."""
+
+    async def drop_bytes(self, inode: Inode, span: Range) -> None:
+        """Forget this part of a file."""
+
+    def drop_all_names_and_attributes(self) -> None:
+        """Takes effect before it returns."""
+
+    def drop_all_bytes(self) -> None:
+        """Starts to forget the content of every file."""
+
+    def let_go(self, inodes: list[Inode]) -> None:
+        """Starts to give back the references to these."""
+
+    def shed(self, count: int) -> None:
+        """Starts to give back the references to about this many inodes."""

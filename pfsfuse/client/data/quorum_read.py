@@ -1,0 +1,273 @@
+"""Reads a run of blocks from a quorum of its replicas, verifies it, and repairs replicas that are behind."""
+
+import errno
+import logging
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pfsfuse.client.cache.inode import File
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.file_servers import FileServers
+from pfsfuse.errors import fail
+from pfsfuse.protocol.messages.data import (
+    BlockInfo,
+    Blocks,
+    FirstBlocks,
+    Piece,
+    Read,
+    ReadFirstBlocks,
+    ReadMode,
+    Version,
+    Write,
+    Written,
+    checksum,
+)
+from pfsfuse.protocol.recipe import Run, Share
+from pfsfuse.rpc.channel import Call
+from pfsfuse.rpc.frames import Buffer
+
+log = logging.getLogger(__name__)
+NEVER: Version = (-1, -1)
+MOST_CALLS_FOR_REPAIR = 16  # a busier server is left to the metadata server's repairs
+
+
+@dataclass(slots=True)
+class _Reading:
+    file: File
+    run: Run
+    share: Share
+    servers: list[str]
+    spreads: bool  # the blocks must be on a write quorum at the end, so that no later read finds older ones
+    needs_all: bool  # if not, a block that no replica has is taken for a hole
+    calls: dict[str, Call[Blocks]] = field(default_factory=dict)
+    versions: dict[str, dict[int, Version]] = field(default_factory=dict)  # of each server that answered
+    counted: int = 0  # towards the quorum
+    newest: dict[int, Version] = field(default_factory=dict)
+    good: dict[int, tuple[BlockInfo, memoryview]] = field(default_factory=dict)
+    read_from: set[str] = field(default_factory=set)
+    damaged_on: set[str] = field(default_factory=set)
+    error: OSError | None = None
+
+    def lacking(self) -> list[int]:
+        good = self.good
+        lacking = [n for n, version in self.newest.items() if n not in good or good[n][0].version < version]
+        return lacking if self.needs_all else [n for n in lacking if self.newest[n] != NEVER]
+
+
+class Fetcher:
+    def __init__(self, servers: FileServers, counters: Counters) -> None:
+        self._servers, self._counters = servers, counters
+        self._turn = random.randrange(1 << 16)
+
+    async def fetch(self, file: File, run: Run) -> Buffer:
+        """The run's bytes, of which trailing zeros may be left out. Every block of it must hold data."""
+        recipe = file.recipe
+        is_simple = recipe.replicas == run.end - run.first == 1
+        if is_simple and (intact := await self._fetch_only_copy(file, run)) is not None:
+            return intact
+        is_suspect = recipe.suspect or (file.writes is not None and file.writes.failed)
+        reading = self._begin(file, run, spreads=is_suspect and recipe.replicas > 1, needs_all=True)
+        whole = await self._gather(reading)
+        if recipe.replicas > 1:
+            await self._repair(reading)
+        return whole if whole is not None else _join(reading, recipe.block_size)
+
+    async def spread(self, file: File, run: Run) -> frozenset[str]:
+        """Put those blocks of the run that exist on a write quorum. Returns the servers that have them."""
+        reading = self._begin(file, run, spreads=True, needs_all=False)
+        await self._gather(reading)
+        return frozenset(await self._repair(reading))
+
+    def fetch_first_blocks(
+        self, server: str, files: list[File], on_done: Callable[[list[bytes | None]], None]
+    ) -> None:
+        """In one request, for files without replicas. Each one's bytes, or None if it needs a `fetch`."""
+
+        def verify(call: Call[FirstBlocks]) -> None:
+            found: list[bytes | None] = [None] * len(files)
+            if not call.error:
+                bulk, start = call.bulk[0], 0
+                self._counters.fetched_bytes += len(bulk)
+                for index, info in enumerate(call.reply.blocks[: len(files)]):
+                    if info:
+                        data, start = bytes(bulk[start : start + info.length]), start + info.length
+                        found[index] = data if checksum(data) == info.checksum else None
+            on_done(found)
+
+        self._counters.data_requests += 1
+        self._servers.link(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
+
+    async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
+        """A short cut for one block without replicas. None leaves damage for the long way to report."""
+        link = self._servers.link(file.recipe.columns[run.column][0])
+        call = link.submit(Read(file.recipe.share(run.column), run.first_in_object, 1))
+        self._counters.data_requests += 1
+        try:
+            blocks = (await call.wait()).blocks
+        except OSError as error:
+            raise fail(errno.EIO, error.strerror or "") from None
+        finally:
+            link.abandon(call)
+        self._counters.fetched_bytes += len(data := call.bulk[0])
+        return data if blocks and checksum(data) == blocks[0].checksum else None
+
+    def _begin(self, file: File, run: Run, *, spreads: bool, needs_all: bool) -> _Reading:
+        """Reads take turns at which replica sends the bytes."""
+        recipe = file.recipe
+        servers = list(recipe.columns[run.column])
+        if len(servers) > 1:
+            self._turn += 1
+            first = self._turn % len(servers)
+            servers = servers[first:] + servers[:first]
+        reading = _Reading(file, run, recipe.share(run.column), servers, spreads, needs_all)
+        reading.newest = dict.fromkeys(
+            range(run.first_in_object, run.first_in_object + run.end - run.first), NEVER
+        )
+        return reading
+
+    async def _gather(self, reading: _Reading) -> memoryview | None:
+        """Returns one reply's bulk if that is the whole answer."""
+        recipe, whole = reading.file.recipe, None
+        try:
+            while True:
+                for name in [name for name, call in reading.calls.items() if call.done]:
+                    bulk = self._take(reading, name, reading.calls.pop(name))
+                    whole = bulk if len(reading.read_from) == 1 and bulk is not None else whole
+                lacking, answers = reading.lacking(), len(reading.versions)
+                needed = 0 if answers == recipe.replicas else recipe.read_quorum - reading.counted
+                if reading.spreads:
+                    needed = max(needed, recipe.write_quorum - answers)
+                if needed <= 0 and not lacking:
+                    return whole if len(reading.read_from) == 1 else None
+                self._ask_more(reading, lacking, needed)
+                if not reading.calls:
+                    raise self._failure(reading, lacking, needed <= 0)
+                await self._servers.progress.wait()
+        finally:
+            for name, call in reading.calls.items():
+                self._servers.links[name].abandon(call)
+
+    def _ask_more(self, reading: _Reading, lacking: list[int], answers_needed: int) -> None:
+        """Bytes come from one server and versions from the others. One that is away is asked last."""
+        link = self._servers.link
+        servers = sorted(reading.servers, key=lambda name: link(name).trouble is not None)
+        likely = {name: call for name, call in reading.calls.items() if not link(name).trouble}
+        if lacking and not any(_mode(call) == ReadMode.DATA for call in likely.values()):
+            for name in servers:
+                if (
+                    name not in reading.read_from
+                    and name not in reading.calls
+                    and _may_have(reading, name, lacking)
+                ):
+                    likely[name] = self._ask(reading, name, ReadMode.DATA)
+                    break
+        answers_needed -= sum(name not in reading.versions for name in likely)
+        for name in servers:
+            if answers_needed > 0 and not (
+                name in reading.calls or name in reading.versions or name in reading.read_from
+            ):
+                self._ask(reading, name, ReadMode.DESCRIBE)
+                answers_needed -= not link(name).trouble
+
+    def _ask(self, reading: _Reading, name: str, mode: ReadMode) -> Call[Blocks]:
+        run = reading.run
+        request = Read(reading.share, run.first_in_object, run.end - run.first, mode)
+        call = reading.calls[name] = self._servers.link(name).submit(request, (), self._servers.wake)
+        self._counters.data_requests += 1
+        return call
+
+    def _take(self, reading: _Reading, name: str, call: Call[Blocks]) -> memoryview | None:
+        """Returns the bulk if it is the run's bytes as they lie in the file."""
+        if call.error:
+            reading.error = call.error
+            reading.servers.remove(name)
+            return None
+        if name not in reading.versions:
+            reading.counted += not call.reply.rebuilding
+        blocks, newest = [info for info in call.reply.blocks if info.block in reading.newest], reading.newest
+        versions = reading.versions[name] = {info.block: info.version for info in blocks}
+        for block, version in versions.items():
+            if version > newest[block]:
+                newest[block] = version
+        if _mode(call) != ReadMode.DATA:
+            return None
+        reading.read_from.add(name)
+        bulk, offset, block_size = memoryview(call.bulk[0]), 0, reading.file.recipe.block_size
+        self._counters.fetched_bytes += len(bulk)
+        for info in blocks:
+            data, offset = bulk[offset : offset + info.length], offset + info.length
+            if checksum(data) != info.checksum:
+                versions[info.block] = NEVER
+                reading.damaged_on.add(name)
+                number = reading.file.recipe.file_block(reading.run.column, info.block)
+                log.error("block %d of %s is damaged on %s", number, reading.file.inode.describe(), name)
+            elif info.version == newest[info.block]:
+                reading.good[info.block] = info, data
+        dense = len(blocks) == len(newest) and len(bulk) - blocks[-1].length == (len(blocks) - 1) * block_size
+        return bulk if dense else None
+
+    def _failure(self, reading: _Reading, lacking: list[int], has_quorum: bool) -> OSError:
+        if reading.error or not has_quorum:
+            return fail(errno.EIO, (reading.error and reading.error.strerror) or "too few replicas answer")
+        number = reading.file.recipe.file_block(reading.run.column, lacking[0])
+        detail = f"block {number} of {reading.file.inode.describe()} has no good copy"
+        if reading.newest[lacking[0]] == NEVER:
+            log.error("%s: it is missing on %s", detail, ", ".join(reading.versions))
+        return fail(errno.EIO, detail)
+
+    async def _repair(self, reading: _Reading) -> list[str]:
+        """Returns the servers that are known to have the newest blocks."""
+        recipe, link = reading.file.recipe, self._servers.link
+        newest = reading.newest
+        if not reading.needs_all:
+            newest = {block: version for block, version in newest.items() if version != NEVER}
+        current = [name for name, versions in reading.versions.items() if versions == newest]
+        if not reading.spreads or len(current) >= recipe.write_quorum:
+            for name in reading.versions.keys() - current:
+                # Nobody else knows of damage, whereas a missed write is noted for the metadata server.
+                if name in reading.damaged_on or len(link(name).pending) < MOST_CALLS_FOR_REPAIR:
+                    self._rewrite(reading, name)
+            return current
+        others = (name for name in recipe.columns[reading.run.column] if name not in current)
+        writes = {name: self._rewrite(reading, name) for name in others}
+        try:
+            while True:
+                holders = current + [name for name, call in writes.items() if call.done and not call.error]
+                if len(holders) >= recipe.write_quorum:
+                    return holders
+                if all(call.done for call in writes.values()):
+                    raise fail(errno.EIO, "too few replicas answer")
+                await self._servers.progress.wait()
+        finally:
+            for name, call in writes.items():
+                if link(name).trouble:
+                    link(name).abandon(call)
+
+    def _rewrite(self, reading: _Reading, name: str) -> Call[Written]:
+        versions = reading.versions.get(name, {})
+        behind = [
+            good for block, good in sorted(reading.good.items()) if versions.get(block) != good[0].version
+        ]
+        pieces = [Piece(info.block, 0, info.length, info.checksum, info.version, True) for info, _ in behind]
+        self._counters.repaired_blocks += len(pieces)
+        bulk = [data for _, data in behind]
+        return self._servers.link(name).submit(Write(reading.share, pieces), bulk, self._servers.wake)
+
+
+def _mode(call: Call[Blocks]) -> ReadMode:
+    assert isinstance(call.request, Read)
+    return call.request.mode
+
+
+def _may_have(reading: _Reading, name: str, blocks: list[int]) -> bool:
+    versions = reading.versions.get(name)
+    return versions is None or any(versions.get(block) == reading.newest[block] for block in blocks)
+
+
+def _join(reading: _Reading, block_size: int) -> bytearray:
+    joined = bytearray(len(reading.newest) * block_size)
+    for block, (_, data) in reading.good.items():
+        start = (block - reading.run.first_in_object) * block_size
+        joined[start : start + len(data)] = data
+    return joined

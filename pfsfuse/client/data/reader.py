@@ -1,0 +1,183 @@
+"""Reading a file: from the block cache, the read-ahead window or the file servers."""
+
+import errno
+from typing import NamedTuple
+
+from pfsfuse.client.cache.block_cache import Block, BlockCache
+from pfsfuse.client.cache.harvester import Harvester
+from pfsfuse.client.cache.inode import File, Handle, Inode
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.data.file_prefetch import Walks
+from pfsfuse.client.data.read_ahead import ReadAhead
+from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.tokens import Tokens, file_of
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import MOST_FILE_BYTES
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, units_of
+from pfsfuse.protocol.recipe import Run
+from pfsfuse.rpc.frames import Buffer
+
+Part = tuple[int, Buffer]  # a file offset, and bytes that lie there
+
+
+class Data(NamedTuple):
+    data: Buffer
+    cache_hit: bool
+
+
+class Reader:
+    def __init__(
+        self,
+        names: Names,
+        tokens: Tokens,
+        cache: BlockCache[File],
+        harvester: Harvester[File],
+        ahead: ReadAhead,
+        counters: Counters,
+    ) -> None:
+        self._names, self._tokens, self._cache, self._harvester = names, tokens, cache, harvester
+        self._ahead, self._counters = ahead, counters
+        self._walks = Walks(self._guess)
+
+    async def read(self, handle: Handle, offset: int, length: int) -> Data:
+        inode, length = handle.inode, min(length, MOST_FILE_BYTES - offset)
+        if length <= 0:
+            return Data(b"", True)
+        size_is_known, asked = False, False
+        while True:
+            span = units_of(offset, length, file_of(inode).recipe.block_size)
+            file, use = await self._tokens.begin(inode, span, write=False)
+            try:
+                asked |= use.asked
+                if size_is_known or inode.is_current or offset + length <= file.size:
+                    length = max(0, min(length, file.size - offset))
+                    handle.advance(offset, length)
+                    data, cached = await self.gather(file, offset, length, handle.streak_bytes)
+                    if not file.lost:
+                        break
+                    continue
+            except OSError:
+                if self._names.is_leased and not file.lost:
+                    raise
+                continue  # it met the fence; `begin` waits for a new lease, or fails
+            finally:
+                self._tokens.end(file, use)
+            # Others are writing. They are asked with nothing pinned, as one may be waiting for our token.
+            await self._names.attributes(inode)
+            size_is_known = asked = True
+        if not cached and offset + length == file.size:
+            self._walks.read_through(inode)
+            self._ahead.send_guesses()
+        hit, counters = cached and not asked, self._counters
+        counters.hits += hit
+        counters.misses += not hit
+        counters.read_bytes += length
+        return Data(data, hit)
+
+    async def gather(
+        self, file: File, offset: int, length: int, streak_bytes: int = 0
+    ) -> tuple[Buffer, bool]:
+        """The bytes, and whether the cache had them all. The caller holds their token."""
+        if not length:
+            return b"", True
+        block_size = file.recipe.block_size
+        span = units_of(offset, length, block_size)
+        missing, overlay = RangeSet(file.extents.within(*span)), list[Part]()
+        for number, block in self._cache.within(file, span):
+            self._cache.get(file, number)
+            if block.complete:
+                missing.remove(number, number + 1)
+            base = number * block_size
+            for start, end in [(0, block_size)] if block.complete else block.dirty or ():
+                start, end = max(start, offset - base), min(end, offset + length - base)
+                if start < end:
+                    overlay.append((base + start, block.data[start:end]))
+        if not missing:
+            return _assemble(offset, length, overlay), True
+        if streak_bytes > length or length > block_size:
+            self._read_ahead(file, span, streak_bytes if streak_bytes > length or not offset else 0)
+        keep = streak_bytes <= self._cache.slots * block_size  # a longer stream would only flush the cache
+        parts = await self._fetch(file, missing, offset + length, keep and not overlay)
+        return _assemble(offset, length, parts + overlay), False
+
+    async def seek(self, inode: Inode, offset: int, *, data: bool) -> int:
+        """The first offset from this one on that holds data, or lies in a hole."""
+        block_size = file_of(inode).recipe.block_size
+        if not 0 <= offset < (await self._names.attributes(inode)).size:
+            raise fail(errno.ENXIO)
+        file, use = await self._tokens.begin(inode, (offset // block_size, INFINITY), write=False)
+        self._tokens.end(file, use)
+        if (offset // block_size in file.extents) != data:
+            offset = file.extents.around(offset // block_size)[1] * block_size
+        if data and offset >= file.size:
+            raise fail(errno.ENXIO)
+        return min(offset, file.size)
+
+    def _read_ahead(self, file: File, span: Range, streak_bytes: int) -> None:
+        """The distance doubles with the streak, and ends on a transfer's edge so that requests are large."""
+        block_size = file.recipe.block_size
+        end = span[1] + min(2 * streak_bytes, self._ahead.window_bytes // 2) // block_size
+        if streak_bytes >= TRANSFER_BYTES // 2:
+            end += -end % (TRANSFER_BYTES // block_size)
+        if file.revoking or span[0] not in file.read:
+            return
+        wanted = RangeSet(file.extents.within(span[0], min(end, file.read.around(span[0])[1])))
+        for number, block in self._cache.within(file, (span[0], end)):
+            if block.complete:
+                wanted.remove(number, number + 1)
+        self._ahead.start(file, wanted)
+
+    def _guess(self, inode: Inode) -> bool:
+        """Only a small file whose token is in hand, so that a guess never disturbs another client."""
+        file = inode.file
+        if not (file and file.size <= TRANSFER_BYTES and file.read.covers(*EVERYTHING)):
+            return True
+        is_busy = inode.handles or file.uses or file.revoking or file.is_uncommitted
+        if is_busy or self._cache.within(file, EVERYTHING):
+            return True
+        return self._ahead.guess(file)
+
+    async def _fetch(self, file: File, missing: RangeSet, end_offset: int, keep: bool) -> list[Part]:
+        block_size, parts = file.recipe.block_size, list[Part]()
+        while missing:
+            first, end = next(iter(missing))
+            run, data = await self._fetch_from(file, first, end, end_offset)
+            end = min(end, run.end)
+            data = memoryview(data)[(first - run.first) * block_size : (end - run.first) * block_size]
+            parts.append((first * block_size, data))
+            missing.remove(first, end)
+            if keep and not file.lost:
+                for index, number in enumerate(range(first, end)):
+                    if not self._cache.get(file, number):
+                        block = Block(bytes(data[index * block_size :][:block_size]))
+                        self._harvester.admit(file, number, block)
+            if missing and not file.revoking:  # a read longer than the window keeps it full
+                self._ahead.start(file, RangeSet(missing))
+        return parts
+
+    async def _fetch_from(self, file: File, first: int, end: int, end_offset: int) -> tuple[Run, Buffer]:
+        """A run that holds block `first`, from the window if it is there."""
+        for chunk in self._ahead.within(file, (first, first + 1)):
+            if not chunk.done.is_set():
+                await chunk.done.wait()
+            if end_offset >= min(chunk.run.end * file.recipe.block_size, file.size):
+                self._ahead.retire(chunk)
+            if chunk.data is not None:
+                return chunk.run, chunk.data
+        run = next(file.recipe.runs(first, end, TRANSFER_BYTES // file.recipe.block_size))
+        return run, await self._ahead.fetch(file, run)
+
+
+def _assemble(offset: int, length: int, parts: list[Part]) -> Buffer:
+    """Later parts cover earlier ones, and zeros fill the rest."""
+    if len(parts) == 1:
+        at, data = parts[0]
+        if at <= offset and at + len(data) >= offset + length:
+            return data if len(data) == length else data[offset - at : offset - at + length]
+    whole = bytearray(length)
+    for at, data in parts:
+        start, end = max(at, offset), min(at + len(data), offset + length)
+        if start < end:
+            whole[start - offset : end - offset] = data[start - at : end - at]
+    return whole

@@ -1,0 +1,275 @@
+"""Changing a file's content: writes, appends, truncation and holes."""
+
+import errno
+import time
+from typing import NamedTuple
+
+from pfsfuse.client.cache.block_cache import Block, BlockCache
+from pfsfuse.client.cache.harvester import Harvester
+from pfsfuse.client.cache.inode import File, Handle, Inode, Use
+from pfsfuse.client.cache.inode_table import InodeTable
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.data.committer import Committer
+from pfsfuse.client.data.read_ahead import ReadAhead
+from pfsfuse.client.data.reader import Reader
+from pfsfuse.client.data.write_behind import MOST_PATCHES_PER_BLOCK, WriteBehind
+from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.tokens import Tokens, file_of
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import MOST_FILE_BYTES
+from pfsfuse.protocol.messages.data import MOST_DESCRIBED, TRANSFER_BYTES
+from pfsfuse.protocol.messages.metadata import Resize
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
+from pfsfuse.rpc.frames import Buffer
+
+
+class Placed(NamedTuple):
+    offset: int
+    cache_hit: bool
+
+
+class Writer:
+    def __init__(
+        self,
+        names: Names,
+        table: InodeTable,
+        tokens: Tokens,
+        cache: BlockCache[File],
+        harvester: Harvester[File],
+        reader: Reader,
+        ahead: ReadAhead,
+        behind: WriteBehind,
+        committer: Committer,
+        counters: Counters,
+    ) -> None:
+        self._names, self._table, self._tokens, self._cache = names, table, tokens, cache
+        self._harvester, self._reader, self._ahead, self._behind = harvester, reader, ahead, behind
+        self._committer, self._counters = committer, counters
+
+    async def write(self, handle: Handle, offset: int | None, data: Buffer) -> Placed:
+        """An offset of None appends. `data` must not change afterwards: it may be sent as it is."""
+        handle.raise_before_write()
+        inode, length = handle.inode, len(data)
+        if not length:
+            return Placed(offset or 0, True)
+        if offset is None:
+            file, use = await self._hold_the_end(inode)
+            offset = file.size
+        else:
+            _check_size(offset + length)
+            span = units_of(offset, length, file_of(inode).recipe.block_size)
+            file, use = await self._tokens.begin(inode, span, write=True)
+        try:
+            handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
+            _check_size(offset + length)
+            handle.advance(offset, length)
+            streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
+            hit = await self._store(file, offset, memoryview(data), streaming) and not use.asked
+        finally:
+            self._tokens.end(file, use)
+        if file.lost:
+            handle.raise_before_write()
+        self._count(length, hit=hit)
+        return Placed(offset, hit)
+
+    def write_at_once(self, handle: Handle, offset: int, data: Buffer) -> bool:
+        """A short cut for `write`, if the bytes only have to be copied into the cache. Returns whether."""
+        file = file_of(handle.inode)
+        number, start = divmod(offset, file.recipe.block_size)
+        length = len(data)
+        if not 0 < length < file.recipe.block_size - start or handle.errors_seen != handle.inode.errors:
+            return False
+        block = cached = self._cache.get(file, number)
+        if (
+            not self._tokens.is_in_hand(file, number)
+            or offset >= MOST_FILE_BYTES
+            or not (block or self._cache.free)
+        ):
+            return False
+        block = block or _blank(file, number, length)
+        if _needs_fetching(file, block):
+            return False
+        self._put(file, number, block, start, data)
+        file.position = number
+        handle.advance(offset, length)
+        _note_change(file, offset + length)
+        self._count(length, hit=cached is not None)
+        return True
+
+    async def merge(self, inode: Inode, offset: int, old: Buffer | None, new: Buffer) -> None:
+        """Write those bytes in which `new` differs from `old` (or all), and none past the end of the file."""
+        span = units_of(offset, len(new), file_of(inode).recipe.block_size)
+        file, use = await self._tokens.begin(inode, span, write=True)
+        try:
+            if old is not None and old != (present := (await self._reader.gather(file, offset, len(new)))[0]):
+                new = bytes(
+                    now if was == mine else mine for was, mine, now in zip(old, new, present, strict=True)
+                )
+            await self._store(file, offset, memoryview(new)[: max(0, file.size - offset)], streaming=False)
+        finally:
+            self._tokens.end(file, use)
+
+    async def truncate(self, inode: Inode, size: int) -> None:
+        _check_size(size)
+        file, use = await self._tokens.begin(inode, EVERYTHING, write=True)
+        try:
+            await self._committer.commit(file)
+            old_size, block_size = file.size, file.recipe.block_size
+            try:
+                await self._names.perform(Resize(inode.ino, size, _stamp(file)))
+            except BaseException:
+                self._table.lose_file(file)  # whether it took effect is unknown
+                raise
+            if size < old_size:
+                file.extents.remove(units_of(0, size, block_size)[1], INFINITY)
+                self._forget(file, (size // block_size, INFINITY))
+        finally:
+            self._tokens.end(file, use)
+
+    async def extend(self, inode: Inode, size: int) -> None:
+        """Make the file at least this long."""
+        _check_size(size)
+        span = units_of(size - 1, 1, file_of(inode).recipe.block_size)
+        file, use = await self._tokens.begin(inode, span, write=True)
+        _note_change(file, size)
+        self._tokens.end(file, use)
+
+    async def punch(self, inode: Inode, offset: int, length: int) -> None:
+        """Make these bytes zeros, and free the whole blocks among them. The size stays."""
+        _check_size(offset + length)
+        size, block_size = (await self._names.attributes(inode)).size, file_of(inode).recipe.block_size
+        file, use = await self._tokens.begin(inode, units_of(offset, length, block_size), write=True)
+        try:
+            end, size = offset + length, max(size, file.size)
+            whole = -(-offset // block_size), end // block_size
+            head = offset, min(end, whole[0] * block_size)
+            for start, stop in head, (max(head[1], whole[1] * block_size), end):
+                if start < min(stop, size) and start // block_size in file.extents:
+                    await self._store(
+                        file, start, memoryview(bytes(min(stop, size) - start)), streaming=False
+                    )
+            await self._committer.commit(file)
+            for extent in file.extents.within(*whole):
+                self._forget(file, extent)
+                for run in file.recipe.runs(*extent, MOST_DESCRIBED):
+                    await self._behind.room(file, run.first)
+                    self._behind.send_whole(file, run, memoryview(b""))
+                    file.extents.remove(run.first, run.end)
+                    file.written().punched.add(run.first, run.end)
+                    _note_change(file, 0)
+            await self._committer.commit(file)
+        finally:
+            self._tokens.end(file, use)
+
+    async def _hold_the_end(self, inode: Inode) -> tuple[File, Use]:
+        """With the token from the last block on, nobody else can make the file longer."""
+        while True:
+            file = file_of(inode)
+            first = file.size // file.recipe.block_size
+            file, use = await self._tokens.begin(inode, (first, INFINITY), write=True)
+            if first <= file.size // file.recipe.block_size:
+                return file, use
+            self._tokens.end(file, use)
+
+    async def _store(self, file: File, offset: int, data: memoryview, streaming: bool) -> bool:
+        """Returns whether the cache had every block."""
+        block_size, hit = file.recipe.block_size, True
+        while data and not file.lost:
+            number, start = divmod(offset, block_size)
+            if streaming and not start and len(data) >= block_size:
+                count, hit = await self._stream(file, number, data), False
+            else:
+                count = min(len(data), block_size - start)
+                hit &= await self._store_in_block(file, number, start, data[:count])
+                if streaming and start + count == block_size:
+                    await self._send_on(file, number)
+            offset, data = offset + count, data[count:]
+            _note_change(file, offset)
+        return hit
+
+    async def _stream(self, file: File, first: int, data: memoryview) -> int:
+        """Send one run of whole blocks past the cache. Returns its length in bytes."""
+        block_size = file.recipe.block_size
+        run = next(file.recipe.runs(first, first + len(data) // block_size, TRANSFER_BYTES // block_size))
+        await self._behind.room(file, first)
+        self._cache.drop(file, (run.first, run.end))
+        length = (run.end - run.first) * block_size
+        self._behind.send_whole(file, run, data[:length])
+        _fill(file, (run.first, run.end))
+        return length
+
+    async def _send_on(self, file: File, number: int) -> None:
+        """A stream has passed this block. Sent now, it joins its neighbours' request."""
+        await self._behind.room(file, number)
+        if (block := self._cache.get(file, number)) and block.dirty:
+            self._cache.remove(file, number)
+            self._behind.send_blocks(file, [(number, block)])
+
+    async def _store_in_block(self, file: File, number: int, start: int, data: memoryview) -> bool:
+        block = cached = self._cache.get(file, number)
+        block_size = file.recipe.block_size
+        if block is None:
+            if not self._cache.free:
+                await self._behind.room(file, number)  # it may have to be sent at once
+            block = _blank(file, number, len(data))
+        if _needs_fetching(file, block):
+            length = min(block_size, max(0, file.size - number * block_size))
+            present, _ = await self._reader.gather(file, number * block_size, length)
+            await self._behind.room(file, number)
+            block = self._cache.get(file, number) or block
+            block.data, block.complete, cached = bytes(present), True, None
+        if not file.lost:
+            self._put(file, number, block, start, data)
+        return cached is not None
+
+    def _put(self, file: File, number: int, block: Block, start: int, data: Buffer) -> None:
+        block.write(start, data)
+        if block.is_new:
+            _fill(file, (number, number + 1))
+        if block is not self._cache.get(file, number) and not self._harvester.admit(file, number, block):
+            self._behind.send_blocks(file, [(number, block)])
+
+    def _count(self, length: int, *, hit: bool) -> None:
+        self._counters.hits += hit
+        self._counters.misses += not hit
+        self._counters.written_bytes += length
+
+    def _forget(self, file: File, span: Range) -> None:
+        self._cache.drop(file, span)
+        self._ahead.drop(file, span)
+
+
+def _blank(file: File, number: int, written_bytes: int) -> Block:
+    is_hole = number not in file.extents
+    return Block(complete=is_hole or written_bytes == file.recipe.block_size, is_new=is_hole)
+
+
+def _needs_fetching(file: File, block: Block) -> bool:
+    """Whether it can no longer be sent as patches."""
+    return not block.complete and (
+        file.recipe.replicas > 1 or len(block.dirty or ()) >= MOST_PATCHES_PER_BLOCK
+    )
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_FILE_BYTES:
+        raise fail(errno.EFBIG)
+
+
+def _stamp(file: File) -> int:
+    """Now; but later than any time that the file has seen, whatever this machine's clock says."""
+    return max(time.time_ns(), file.inode.attributes.changed + 1, file.written().modified + 1)
+
+
+def _note_change(file: File, end: int) -> None:
+    writes = file.written()
+    writes.modified = _stamp(file)
+    if end > writes.size:
+        writes.size = end
+        file.size = max(file.size, end)
+
+
+def _fill(file: File, span: Range) -> None:
+    if not file.extents.covers(*span):
+        file.written().new_blocks += sum(end - start for start, end in file.extents.gaps(*span))
+        file.extents.add(*span)

@@ -1,0 +1,1 @@
+"""The client's operations on names, attributes, tokens and locks."""

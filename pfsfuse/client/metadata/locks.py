@@ -1,0 +1,85 @@
+"""flock and fcntl locks. The metadata server decides; the client keeps a copy of its own, to reclaim."""
+
+import errno
+
+import trio
+from msgspec.structs import replace
+
+from pfsfuse.client.session import Session
+from pfsfuse.protocol.lock_table import LockTable, owner_of
+from pfsfuse.protocol.messages.base import Done
+from pfsfuse.protocol.messages.metadata import Lock, LockKind, SetLock, StopWaiting, TestLock
+from pfsfuse.protocol.ranges import EVERYTHING
+from pfsfuse.rpc.channel import Call
+
+SELF = 0
+STOP_WAITING_S = 0.5
+
+
+class Locks:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._own = LockTable()
+
+    def held(self) -> list[Lock]:
+        return self._own.of_client(SELF)
+
+    def lose_all(self) -> list[int]:
+        """Returns the inodes that had locks."""
+        return self._own.drop_client(SELF)
+
+    async def test(self, lock: Lock) -> Lock | None:
+        return (await self._session.ask(TestLock(lock))).lock
+
+    async def set(self, lock: Lock, *, wait: bool) -> None:
+        """Raises EAGAIN if it may not wait. If cancelled, it either has the lock and returns, or has not."""
+        if lock.kind == LockKind.UNLOCK:
+            await self._unlock(lock)
+            return
+        if lock.whole_file:
+            own = [
+                held
+                for _, held in self._own.on_file(lock.ino)
+                if held.whole_file and held.owner == lock.owner
+            ]
+            if own and (own[0].kind, lock.kind) == (LockKind.SHARED, LockKind.EXCLUSIVE):
+                await self.release(
+                    lock.ino, lock.owner, whole_file=True
+                )  # as Linux does, or two could deadlock
+        if not self._session.is_valid:
+            await self._session.valid()
+
+        def on_done(call: Call[Done]) -> None:
+            if not call.error:
+                self._own.set(SELF, lock)
+
+        call = self._session.submit(SetLock(lock, wait), (), on_done)
+        try:
+            await call.wait()
+        except trio.Cancelled:
+            if not await self._stop_waiting(call):
+                raise
+
+    async def release(self, ino: int, owner: int, *, whole_file: bool) -> None:
+        await self._unlock(Lock(ino, whole_file, owner, 0, LockKind.UNLOCK, EVERYTHING))
+
+    async def _unlock(self, lock: Lock) -> None:
+        if self._own.holds(lock.ino, owner_of(SELF, lock)):
+            self._own.set(SELF, lock)  # first, so that it is not reclaimed once another may have it
+            await self._session.ask(SetLock(replace(lock, pid=0), False))
+
+    async def _stop_waiting(self, call: Call[Done]) -> bool:
+        """Returns whether the lock was granted after all."""
+        self._session.notify(StopWaiting(call.id))
+        with trio.move_on_after(STOP_WAITING_S, shield=True):
+            try:
+                await call.wait()
+            except OSError as error:
+                if error.errno != errno.EINTR:
+                    raise
+                return False
+            return True
+        self._session.abandon(call)
+        if self._session.connection:
+            self._session.connection.close()  # reclaiming undoes a grant that comes late
+        return False

@@ -1,0 +1,81 @@
+"""Using block-range tokens. Local reads and writes exclude each other here too, which makes each atomic."""
+
+import errno
+
+from pfsfuse.client.cache.inode import File, Inode, Use
+from pfsfuse.client.cache.inode_table import InodeTable
+from pfsfuse.client.counters import Counters
+from pfsfuse.client.file_servers import FileServers
+from pfsfuse.client.session import Session
+from pfsfuse.errors import fail
+from pfsfuse.protocol.messages.metadata import Acquire, Outcome
+from pfsfuse.protocol.ranges import EVERYTHING, Range, overlap
+
+
+class Tokens:
+    def __init__(self, session: Session, table: InodeTable, servers: FileServers, counters: Counters) -> None:
+        self._session, self._table, self._servers, self._counters = session, table, servers, counters
+
+    async def begin(self, inode: Inode, span: Range, *, write: bool) -> tuple[File, Use]:
+        """Wait for earlier conflicting uses and for the token. The caller must call `end`."""
+        while True:
+            file, use = file_of(inode), Use(span, write)
+            file.uses.append(use)
+            try:
+                while file.uses[0] is not use and _must_wait(file, use):
+                    await file.changed.wait()
+                await self._pin(file, use)
+            except BaseException:
+                self.end(file, use)
+                raise
+            if not file.lost:
+                file.position = span[0] if span[1] == EVERYTHING[1] else span[1] - 1
+                return file, use
+            self.end(file, use)
+
+    def is_in_hand(self, file: File, block: int) -> bool:
+        """Whether a write to the block needs no `begin`, provided that it does not wait."""
+        return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
+
+    def end(self, file: File, use: Use) -> None:
+        file.uses.remove(use)
+        file.changed.fire()
+
+    async def _pin(self, file: File, use: Use) -> None:
+        while not (use.pinned or file.lost):
+            if not self._session.is_valid:
+                await self._session.valid()
+            elif file.revoking and _is_being_revoked(file, use):
+                await file.changed.wait()
+            elif (file.write if use.write else file.read).covers(*use.span):
+                use.pinned = True
+            else:
+                await self._acquire(file, use)
+        if file.recipe.columns not in self._servers.known_layouts:
+            await self._servers.learn(file.recipe)
+
+    async def _acquire(self, file: File, use: Use) -> None:
+        def apply(outcome: Outcome, awaited: bool) -> None:
+            for inode in self._table.apply(outcome):
+                self._table.release(inode)
+            # Pinned before the next message is read, so a token is used at least once.
+            use.pinned = not _is_being_revoked(file, use)
+
+        use.asked = True
+        self._counters.token_requests += 1
+        await self._session.ask(Acquire(file.inode.ino, use.write, use.span, EVERYTHING), apply)
+
+
+def file_of(inode: Inode) -> File:
+    if inode.file is None:
+        raise fail(errno.EISDIR if inode.directory else errno.EINVAL)
+    return inode.file
+
+
+def _must_wait(file: File, use: Use) -> bool:
+    earlier = file.uses[: file.uses.index(use)]
+    return any((use.write or other.write) and overlap(use.span, other.span) for other in earlier)
+
+
+def _is_being_revoked(file: File, use: Use) -> bool:
+    return any((use.write or reads_too) and overlap(use.span, span) for span, reads_too in file.revoking)

@@ -1,0 +1,81 @@
+"""Extended attributes: the stored ones, and those under `user.pfs.` that stand for the layout.
+
+The latter are not listed, so that copying a file with its attributes does not copy them.
+"""
+
+import errno
+import json
+
+from pfsfuse.client.cache.inode import Inode
+from pfsfuse.client.core import Core
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import ROOT
+from pfsfuse.protocol.messages.metadata import SetLayout, SetXattr
+
+OURS = b"user.pfs."
+STRIPE_WIDTH, REPLICAS, LAYOUT, STATS = (
+    OURS + key for key in (b"stripe_width", b"replicas", b"layout", b"stats")
+)
+# Not `security.` or `system.`: nothing here would enforce a capability or an access control list.
+STORED = (b"user.", b"trusted.")
+
+
+async def get(core: Core, inode: Inode, name: bytes) -> bytes:
+    if name == STATS:
+        return json.dumps(core.metrics()).encode()
+    if name == LAYOUT:
+        return json.dumps(await layout(core, inode)).encode()
+    if name in (STRIPE_WIDTH, REPLICAS):
+        return str((await layout(core, inode))[name.removeprefix(OURS).decode()]).encode()
+    if name.startswith(b"system."):
+        raise fail(errno.EOPNOTSUPP)
+    if name.startswith(STORED) and (value := (await core.names.xattrs(inode)).get(name)) is not None:
+        return value
+    raise fail(errno.ENODATA)
+
+
+async def put(core: Core, inode: Inode, name: bytes, value: bytes | None, flags: int = 0) -> None:
+    """A value of None removes the attribute."""
+    if name in (STRIPE_WIDTH, REPLICAS):
+        text = b"0" if value is None else value.strip(b" \t\r\n\0")
+        if not (text.isdigit() and len(text) < 6) or (value is not None and not int(text)):
+            raise fail(errno.EINVAL, "expected a number from 1 up")
+        width, replicas = (int(text), None) if name == STRIPE_WIDTH else (None, int(text))
+        await core.names.perform(SetLayout(inode.ino, width, replicas))
+    elif name.startswith(OURS):
+        raise fail(errno.EPERM)
+    elif name.startswith(STORED):
+        await core.names.perform(SetXattr(inode.ino, name, value, flags))
+    else:
+        raise fail(errno.EOPNOTSUPP)
+
+
+async def layout(core: Core, inode: Inode) -> dict[str, object]:
+    """A file's recipe, or what a file created in a directory would get."""
+    known, config = await core.names.attributes(inode), core.config
+    if recipe := known.recipe:
+        return {
+            "stripe_width": recipe.stripe_width,
+            "replicas": recipe.replicas,
+            "block_size": recipe.block_size,
+            "stripe_size": recipe.stripe_size,
+            "write_quorum": recipe.write_quorum,
+            "read_quorum": recipe.read_quorum,
+            "servers": recipe.servers,
+            "columns": recipe.columns,
+            "object": recipe.object,
+        }
+    if not known.is_directory:
+        raise fail(errno.ENODATA)
+    width, replicas = known.stripe_width, known.replicas
+    while known.ino != ROOT and not (width and replicas):
+        parent = await core.names.by_number(known.parent)
+        known = parent.attributes
+        core.table.release(parent)
+        width, replicas = width or known.stripe_width, replicas or known.replicas
+    return {
+        "stripe_width": width or config.stripe_width or len(core.session.addresses),
+        "replicas": replicas or config.replicas,
+        "block_size": config.block_bytes,
+        "stripe_size": config.stripe_bytes,
+    }

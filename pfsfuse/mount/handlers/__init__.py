@@ -1,0 +1,1 @@
+"""Turns each FUSE request into calls of the client."""

@@ -1,0 +1,1 @@
+"""What the kernel has cached of a mount, and how a revocation takes it back."""

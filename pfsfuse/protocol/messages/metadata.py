@@ -1,0 +1,342 @@
+"""What the metadata server is asked, what it answers, and what it pushes to clients."""
+
+from enum import IntEnum
+from typing import Annotated
+
+from msgspec import Meta
+
+from pfsfuse.protocol.attributes import MOST_FILE_BYTES, Attributes
+from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, Request, Span, Time, Word
+
+# Tokens on an inode as a whole, as bits. Tokens on its blocks are ranges.
+ATTRIBUTES = 1  # its attributes; for a directory also its listing and the names that it lacks
+NAMES = 2  # the names that lead to it
+
+RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
+Size = Annotated[int, Meta(ge=0, le=MOST_FILE_BYTES)]
+Name = Annotated[bytes, Meta(max_length=4096)]
+
+
+# Sessions
+
+
+class FileServer(Record):
+    name: Label
+    host: Label
+    port: Word
+
+
+class Session(Message):
+    client: Count
+    resumed: bool
+    lease_s: float
+    file_servers: list[FileServer]
+    rolled_back: bool = False  # a power cut may have undone changes that the old session was told of
+
+
+class Join(Request[Session]):
+    """Open a session, or resume the one of `client`. A resumed session goes on with `Reclaim`."""
+
+    client: Count
+    name: Label
+
+
+class LockKind(IntEnum):
+    UNLOCK = 0
+    SHARED = 1
+    EXCLUSIVE = 2
+
+
+class Lock(Record):
+    ino: Count
+    whole_file: bool  # flock, whose locks never conflict with those of fcntl
+    owner: Annotated[int, Meta(ge=0)]
+    pid: Word
+    kind: LockKind
+    span: Span  # bytes
+
+
+class Held(Record):
+    ino: Count
+    serial: Count
+    read: list[Span]
+    write: list[Span]
+
+
+class Reclaim(Request[Done]):
+    """All that the client holds, in parts. The last part makes it replace what the server knew."""
+
+    inodes: list[Held]
+    locks: list[Lock]
+    last: bool
+
+
+class Renewed(Message):
+    file_servers: list[FileServer]
+
+
+class Renew(Request[Renewed]):
+    oldest_call: Count  # no earlier call will be sent again
+    counters: Annotated[dict[Label, Count], Meta(max_length=128)]
+
+
+class Leave(Request[Done]):
+    clean: bool  # every write was committed
+
+
+# Replies about inodes
+
+
+class Grant(Record):
+    write: bool
+    span: Span  # blocks
+    number: Count
+    extents: list[Span]  # the blocks within the span that hold data
+
+
+class Entry(Record):
+    """An inode that the client holds from now on, until it sends `Forget` with this serial."""
+
+    attributes: Attributes
+    tokens: Word
+    serial: Count
+    grant: Grant | None = None
+
+
+class Binding(Record):
+    parent: Count
+    name: bytes
+    ino: Count  # 0: no such name
+    cookie: Count = 0  # its place in the listing
+
+
+class Outcome(Message):
+    """The present state of all that a request concerned."""
+
+    subject: Count  # the inode that was asked for or made; 0 if there is none
+    entries: list[Entry]
+    bindings: list[Binding]
+    created: bool = False
+    more: bool = False  # of a listing
+    replayed: bool = False  # the change was made on an earlier connection, and its bindings are unknown
+
+
+# Names and attributes
+
+
+class Lookup(Request[Outcome]):
+    parent: Count
+    name: Name
+
+
+class GetAttributes(Request[Outcome]):
+    ino: Count
+    flush: bool = False  # have other writers send their dirty blocks to the file servers first
+
+
+class List(Request[Outcome]):
+    ino: Count
+    after: Count
+
+
+class Create(Request[Outcome]):
+    """With an empty name, makes a file that has none, as if it lay in `parent`."""
+
+    parent: Count
+    name: Name
+    mode: Word
+    uid: Word
+    gid: Word
+    exclusive: bool = True
+    write: bool = False  # grant a write token too
+    target: Name = b""
+    device: Word = 0
+    stripe_width: Word = 0
+    replicas: Word = 0
+
+
+class Link(Request[Outcome]):
+    ino: Count
+    parent: Count
+    name: Name
+    replace: bool = False
+
+
+class Remove(Request[Outcome]):
+    parent: Count
+    name: Name
+    directory: bool
+
+
+class Rename(Request[Outcome]):
+    parent: Count
+    name: Name
+    new_parent: Count
+    new_name: Name
+    flags: Word = 0
+
+
+class SetAttributes(Request[Outcome]):
+    ino: Count
+    mode: Word | None = None
+    uid: Word | None = None
+    gid: Word | None = None
+    accessed: Time | None = None
+    modified: Time | None = None
+    drop_privileges: bool = False  # clear the setuid and setgid bits as a write or chown does
+
+
+class SetLayout(Request[Outcome]):
+    ino: Count
+    stripe_width: Word | None = None
+    replicas: Word | None = None
+
+
+class Xattrs(Message):
+    values: dict[bytes, bytes]
+
+
+class GetXattrs(Request[Xattrs]):
+    ino: Count
+
+
+class SetXattr(Request[Outcome]):
+    ino: Count
+    name: Name
+    value: Annotated[bytes, Meta(max_length=65536)] | None  # None removes it
+    flags: Word = 0
+
+
+class Forget(Message):
+    inodes: list[tuple[Count, Count]]  # (ino, serial)
+
+
+class Unlinked(Message):
+    """The inode lost its last name, and lasts only until its holders forget it."""
+
+    ino: Count
+
+
+# Content
+
+
+class Acquire(Request[Outcome]):
+    ino: Count
+    write: bool
+    need: Span
+    want: Span
+
+
+class Commit(Request[Outcome]):
+    """Records writes that the file servers have. Only for a holder of a write token; never queued."""
+
+    ino: Count
+    size: Size
+    modified: Time  # 0 if unchanged
+    filled: list[Span]
+    punched: list[Span]
+    missed: list[Span]  # blocks that some replica lacks
+    failed: bool  # some write fell short of its quorum
+    closed: Time = 0
+
+
+class Resize(Request[Outcome]):
+    """Only for the holder of the write token on the whole file; never queued."""
+
+    ino: Count
+    size: Size
+    modified: Time
+
+
+class Publish(Request[Outcome]):
+    """Give `ino` the content of `staged`, a file without a name, in one step."""
+
+    ino: Count
+    staged: Count
+
+
+class Closed(Request[Done]):
+    times: list[tuple[Count, Time]]  # (ino, when)
+
+
+class Persist(Request[Done]):
+    """Put every change so far on the metadata server's disk."""
+
+    missed: list[tuple[Count, Span]] = []  # noqa: RUF012 (ino, blocks that a replica turned out to lack)
+
+
+class Space(Message):
+    capacity_bytes: Count
+    free_bytes: Count
+    inodes: Count
+
+
+class GetSpace(Request[Space]):
+    pass
+
+
+# Revocation
+
+
+class Take(Record):
+    write: bool  # if not, a writer may keep a read token
+    need: Span
+    want: Span
+
+
+class Revoke(Message):
+    id: Count
+    ino: Count
+    tokens: Word
+    take: Take | None
+
+
+class Yielded(Message):
+    id: Count
+    span: Span  # what was given up for the `take`
+
+
+class Query(Message):
+    """Asks a writer for sizes and times, and takes nothing from it."""
+
+    id: Count
+    inodes: list[Count]
+    flush: bool
+
+
+class Stamp(Record):
+    ino: Count
+    size: Size
+    modified: Time
+    new_blocks: Size
+
+
+class Answer(Message):
+    id: Count
+    stamps: list[Stamp]
+
+
+class Finished(Message):
+    """The client has closed and committed these files; its write tokens become read tokens."""
+
+    inodes: list[Count]
+
+
+# Locks
+
+
+class Conflict(Message):
+    lock: Lock | None
+
+
+class SetLock(Request[Done]):
+    lock: Lock
+    wait: bool
+
+
+class TestLock(Request[Conflict]):
+    lock: Lock
+
+
+class StopWaiting(Message):
+    call: Count

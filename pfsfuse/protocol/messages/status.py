@@ -1,0 +1,83 @@
+"""What an operator's commands ask the metadata server. These need no session."""
+
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages.base import Count, Label, Message, Record, Request, Span, Word
+from pfsfuse.protocol.messages.data import Health
+from pfsfuse.protocol.messages.metadata import Lock, Name
+
+MOST_LISTED = 25_000  # ranges, locks and waiters in one answer, which must fit a frame
+
+
+class ServerStatus(Record):
+    name: Label
+    address: Label
+    state: Label  # "active" or "draining"
+    up: bool
+    health: Health | None  # the last that it reported
+
+
+class ClientStatus(Record):
+    client: Count
+    name: Label
+    connected: bool
+    inodes: Count
+    heard_at_s: float  # the server's uptime when these counters came
+    counters: dict[str, int]  # without those that are zero
+
+
+class Status(Message):
+    server: Label
+    uptime_s: float
+    in_grace: bool
+    inodes: Count
+    under_replicated_files: Count
+    garbage_objects: Count
+    file_servers: list[ServerStatus]
+    clients: list[ClientStatus]
+    counters: dict[str, int]
+
+
+class GetStatus(Request[Status]):
+    pass
+
+
+class Peeked(Message):
+    attributes: Attributes
+
+
+class Peek(Request[Peeked]):
+    """The committed attributes of `name` in `ino`, or of `ino` itself. No client is asked or disturbed."""
+
+    ino: Count
+    name: Name = b""
+
+
+class Holder(Record):
+    client: Count
+    name: Label
+    tokens: Word
+    read: list[Span]
+    write: list[Span]
+
+
+class Waiter(Record):
+    client: Count
+    name: Label
+    wants: str
+
+
+class HeldLock(Record):
+    client: Count
+    name: Label
+    lock: Lock
+
+
+class Holders(Message):
+    holders: list[Holder]
+    locks: list[HeldLock]
+    waiters: list[Waiter]
+    complete: bool  # if not, a list was cut at `MOST_LISTED`
+
+
+class GetHolders(Request[Holders]):
+    ino: Count

@@ -1,0 +1,1 @@
+"""Remote calls over TCP: frames, the handshake, and channels that outlive a broken connection."""

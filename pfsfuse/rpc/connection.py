@@ -1,0 +1,193 @@
+"""Frames over one non-blocking socket.
+
+Sending tries the socket at once and never waits; received frames are handled inline, in order. Both
+save a trip through the scheduler, which costs more than most requests do.
+"""
+
+import contextlib
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from select import EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT
+
+import trio
+
+from pfsfuse.protocol.messages.base import Message
+from pfsfuse.rpc.frames import Buffer, Frame, FrameReader, encode
+from pfsfuse.rpc.poller import poller
+
+MOST_BUFFERS = 512  # in one sendmsg; the kernel takes 1024
+PAUSE_ABOVE_BYTES = 8 << 20
+STALLED_FRAME_S = 30.0
+READS_IN_A_TURN = 4
+WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class Connection:
+    def __init__(self, sock: socket.socket, reader: FrameReader) -> None:
+        self.reader = reader
+        self.closed = False
+        self.heard_at = trio.current_time()
+        self._socket = sock
+        self._encrypted = isinstance(sock, ssl.SSLSocket)
+        self._poller = poller()
+        self._events: int | None = None  # those watched; None outside `run`
+        self._unsent: deque[Buffer] = deque()
+        self._unsent_bytes = 0
+        self._frames: Iterator[Frame] = iter(())
+        self._handle: Callable[[Frame], None] = lambda frame: None
+        self._throttle = self._paused = False
+        self._failure: Exception | None = None
+        self._drained = trio.lowlevel.ParkingLot()
+        self._attention = trio.Event()  # wakes `run`: to end, or for frames that the socket will not announce
+
+    def send(self, call: int, message: Message, bulk: Sequence[Buffer] = ()) -> None:
+        """Send, or queue. The buffers must not change afterwards. On a closed connection, do nothing."""
+        if self.closed:
+            return
+        buffers = encode(call, message, bulk)
+        was_idle = not self._unsent
+        self._unsent.extend(buffers)
+        self._unsent_bytes += sum(map(len, buffers))
+        if was_idle:
+            self._push()
+        if self._unsent:
+            self._rewatch()
+
+    async def receive(self) -> Frame:
+        """One frame; for the handshake, before `run`."""
+        while (frame := next(self._frames, None)) is None:
+            if self._pull() is None:
+                await trio.lowlevel.wait_readable(self._socket)
+        return frame
+
+    async def run(self, handle: Callable[[Frame], None], *, throttle: bool = False) -> None:
+        """Handle frames until either side closes. With `throttle`, stop while the peer does not read."""
+        self._handle, self._throttle, self._events = handle, throttle, -1
+        try:
+            while not self.closed:
+                self._attention = trio.Event()
+                self._on_ready(EPOLLIN)  # before judging: it may be this process that stood still
+                silent_s = trio.current_time() - self.heard_at
+                if self.reader.mid_frame and self._is_reading() and silent_s > STALLED_FRAME_S:
+                    break
+                with trio.move_on_after(STALLED_FRAME_S / 2):
+                    await self._attention.wait()
+        finally:
+            self.close()
+            self.release()
+        if self._failure and not isinstance(self._failure, ConnectionError | TimeoutError | ssl.SSLError):
+            raise self._failure
+
+    def pause(self) -> None:
+        """Handle no more frames until `resume`: the handler has as many waiting as it will hold."""
+        self._paused = True
+        self._rewatch()
+
+    def resume(self) -> None:
+        if self._paused:
+            self._paused = False
+            self._attention.set()
+
+    async def drain(self) -> None:
+        """Wait while the peer is far behind with reading what was sent. Only beside `run`."""
+        while self._unsent_bytes > PAUSE_ABOVE_BYTES:
+            await self._drained.park()
+
+    def close(self) -> None:
+        self.closed = True
+        self._unsent.clear()
+        self._unsent_bytes = 0
+        if self._events is not None:
+            self._events = None
+            self._poller.unwatch(self._socket.fileno())
+        self._drained.unpark_all()
+        self._attention.set()
+
+    def release(self) -> None:
+        """Free the socket. `run` does this itself."""
+        with contextlib.suppress(OSError):
+            self._socket.close()
+
+    def _is_reading(self) -> bool:
+        return not (
+            self.closed or self._paused or (self._throttle and self._unsent_bytes > PAUSE_ABOVE_BYTES)
+        )
+
+    def _rewatch(self) -> None:
+        events = EPOLLIN * self._is_reading() | EPOLLOUT * bool(self._unsent)
+        if self._events is not None and events != self._events:
+            self._events = events
+            self._poller.watch(self._socket.fileno(), events, self._on_ready)
+
+    def _on_ready(self, events: int) -> None:
+        try:
+            if events & EPOLLOUT:
+                was_crowded = self._unsent_bytes > PAUSE_ABOVE_BYTES
+                self._push()
+                if was_crowded and self._unsent_bytes <= PAUSE_ABOVE_BYTES:
+                    self._drained.unpark_all()
+                    self._attention.set()
+            if events != EPOLLOUT and self._is_reading():
+                self._receive_some()
+            elif events & (EPOLLERR | EPOLLHUP):
+                self.close()
+            self._rewatch()
+        except Exception as error:
+            self._failure = error
+            self.close()
+
+    def _receive_some(self) -> None:
+        more: bool | None = True
+        for turns_left in range(READS_IN_A_TURN, -1, -1):
+            for frame in self._frames:
+                self._handle(frame)
+                if not self._is_reading():
+                    return
+            if not more:
+                return
+            if turns_left:
+                more = self._pull()
+        if self._encrypted:
+            self._attention.set()  # TLS may hold bytes that it has taken from the socket
+
+    def _pull(self) -> bool | None:
+        """Read once. None if nothing came; otherwise whether more may be waiting."""
+        space = self.reader.space()
+        try:
+            count = self._socket.recv_into(space)
+        except WOULD_BLOCK:
+            return None
+        except OSError as error:
+            raise ConnectionResetError(error.errno, error.strerror) from None
+        if not count:
+            raise ConnectionResetError("the peer closed the connection")
+        self.heard_at = trio.current_time()
+        self._frames = self.reader.received(count)
+        return self._encrypted or count == len(space)
+
+    def _push(self) -> None:
+        unsent = self._unsent
+        while unsent:
+            try:
+                if self._encrypted:
+                    sent = self._socket.send(unsent[0]) if len(unsent[0]) else 0
+                else:
+                    sent = self._socket.sendmsg(islice(unsent, MOST_BUFFERS), (), socket.MSG_NOSIGNAL)
+            except WOULD_BLOCK:
+                return
+            except OSError:
+                self.close()
+                return
+            self._unsent_bytes -= sent
+            if not self._unsent_bytes:
+                unsent.clear()
+                return
+            while unsent and sent >= len(unsent[0]):
+                sent -= len(unsent.popleft())
+            if sent:
+                unsent[0] = memoryview(unsent[0])[sent:]
+                if not self._encrypted:
+                    return

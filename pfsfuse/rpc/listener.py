@@ -1,0 +1,84 @@
+"""The server's side of connections: listen, admit those who know the secret, and hand them on."""
+
+import errno
+import logging
+import socket
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from pfsfuse.config import Config, ServerConfig
+from pfsfuse.rpc import handshake
+from pfsfuse.rpc.connection import Connection
+from pfsfuse.rpc.frames import ProtocolError, Vocabulary
+from pfsfuse.rpc.poller import poller
+from pfsfuse.system.files import listen
+
+log = logging.getLogger(__name__)
+MOST_STRANGERS = 256
+MOST_CONNECTIONS = 8192
+OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
+
+
+class Listener:
+    """Binds at once, so that a port in use is reported before the server says that it is ready."""
+
+    def __init__(self, config: Config, server: ServerConfig, vocabulary: Vocabulary) -> None:
+        self._config, self._name, self._vocabulary = config, server.name, vocabulary
+        self._strangers: dict[trio.CancelScope, None] = {}
+        self._admitted = 0
+        if config.tls:
+            handshake.server_context(config.tls)
+        address = server.address
+        self._socket = listen(address.host, address.port, f"{server.name} cannot listen on {address}")
+        self._socket.setblocking(False)
+
+    async def serve(self, attend: Callable[[Connection], Awaitable[None]]) -> None:
+        """Call `attend` for each admitted connection. It calls `Connection.run`."""
+        poller().lingers = True
+        poller().allow_blocking()
+        with self._socket:
+            async with trio.open_nursery() as nursery:
+                while True:
+                    await trio.lowlevel.wait_readable(self._socket)
+                    try:
+                        sock, peer = self._socket.accept()
+                    except OSError as error:
+                        if error.errno in OUT_OF_RESOURCES:
+                            log.warning("cannot accept a connection: %s", error.strerror)
+                            await trio.sleep(1)
+                    else:
+                        nursery.start_soon(self._receive, sock, peer[0], attend)
+
+    async def _receive(
+        self, sock: socket.socket, peer: str, attend: Callable[[Connection], Awaitable[None]]
+    ) -> None:
+        connection = await self._admit(sock, peer)
+        if connection is None:
+            return
+        self._admitted += 1
+        try:
+            if self._admitted <= MOST_CONNECTIONS:
+                await attend(connection)
+        except* ProtocolError as errors:
+            log.warning("dropped the connection from %s: %s", peer, errors.exceptions[0])
+        finally:
+            self._admitted -= 1
+            connection.release()
+
+    async def _admit(self, sock: socket.socket, peer: str) -> Connection | None:
+        if len(self._strangers) >= MOST_STRANGERS:  # the oldest makes room, so idlers lock nobody out
+            oldest = next(iter(self._strangers))
+            del self._strangers[oldest]
+            oldest.cancel()
+        with trio.CancelScope() as scope:
+            self._strangers[scope] = None
+            try:
+                return await handshake.answer(self._config, self._name, sock, self._vocabulary)
+            except (ProtocolError, handshake.Refused) as error:
+                log.warning("refused a connection from %s: %s", peer, error)
+            except OSError as error:
+                log.debug("%s left during the handshake: %s", peer, error)
+            finally:
+                self._strangers.pop(scope, None)
+        return None

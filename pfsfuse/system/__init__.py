@@ -1,0 +1,1 @@
+"""This machine's own services: logs, files, system calls and process settings."""

@@ -1,0 +1,1 @@
+"""Crash safety: the journal, its checkpoints, and recovery at start."""

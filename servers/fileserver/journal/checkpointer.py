@@ -1,0 +1,254 @@
+"""The store's waiting: the background settler, Sync, and retrying a call that asked to wait."""
+
+import contextlib
+import errno
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import trio
+from trio import to_thread
+
+from pfsfuse.config.model import MIB
+from pfsfuse.errors import fail
+from pfsfuse.servers.fileserver.journal.checkpoint import Flush, Round
+from pfsfuse.servers.fileserver.journal.recovery import record_failure
+from pfsfuse.servers.fileserver.store.space import NO_ROOM
+from pfsfuse.servers.fileserver.store.store import NOT_YET, Store, Waited
+from pfsfuse.servers.fileserver.store.would_block import Cold, Crowded, Held, Unfinished, Wait
+
+log = logging.getLogger(__name__)
+SETTLE_EVERY_S = 3.0
+FREE_AFTER_S = 0.1  # lets cuts and large deletions share their fsyncs
+DELETIONS_PAUSED_S = 1.0  # until then an `rm -r` may be running, and unlinking would compete with it
+MOST_ROUNDS_SPARED = 10
+HURRY_AT_LOAD = 0.5
+CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
+SHRINK_LOG_ABOVE_BYTES = MIB
+WRITE_BACK_BYTES = 4 * MIB
+FLUSH_STREAM_BYTES = 16 * MIB
+EARLY_WRITE_BYTES = MIB // 4
+READ_THREADS = 8
+SYNC_THREADS = 8
+T = TypeVar("T")
+
+
+class _Streams:
+    """The objects that got large writes, handed over each time those add up to `batch_bytes`."""
+
+    def __init__(self, batch_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
+        self._objects: set[int] = set()
+        self._bytes = 0
+        self._due = trio.Event()
+
+    def add(self, object_id: int, count: int) -> None:
+        self._objects.add(object_id)
+        self._bytes += count
+        if self._bytes >= self._batch_bytes:
+            self._due.set()
+
+    async def take(self) -> set[int]:
+        await self._due.wait()
+        objects, self._objects, self._bytes, self._due = self._objects, set(), 0, trio.Event()
+        return objects
+
+
+class Settler:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._changed = trio.Event()
+        self._alarm = trio.CancelScope()
+        self._hurried = False
+        self._round_over = trio.Event()
+        self._released = trio.Event()
+        self._trouble: OSError | None = None  # of the last round
+        self._log_grew = False
+        self._deletions = self._rounds_spared = 0
+        self._deleting_until = 0.0
+        self._to_write_back, self._to_flush = _Streams(WRITE_BACK_BYTES), _Streams(FLUSH_STREAM_BYTES)
+        self._readers = trio.CapacityLimiter(READ_THREADS)
+        self._syncers = trio.CapacityLimiter(SYNC_THREADS)
+        store.on_change = self._note_change
+
+    async def run(self) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._write_back)
+                nursery.start_soon(self._flush_streams)
+                await self._settle_forever()
+        finally:
+            self._store.on_change = lambda: None
+
+    async def patiently(self, call: Callable[[Waited], T], wait: Wait | None = None) -> T:
+        """Call the store, waiting for whatever it asks, beginning with `wait`."""
+        waited = NOT_YET
+        while True:
+            if isinstance(wait, Cold):
+                size = self._store.block_bytes
+                extents = [(block * size, size) for block in wait.blocks]
+                await to_thread.run_sync(self._store.files.warm, wait.object, extents, limiter=self._readers)
+                waited = replace(waited, disk=True)
+            elif isinstance(wait, Held):
+                await self._await_index()
+            elif isinstance(wait, Unfinished):
+                await trio.lowlevel.checkpoint()
+            elif isinstance(wait, Crowded):
+                if waited.settler and (trouble := self._trouble):  # waiting longer would not help
+                    raise fail(errno.ENOSPC if trouble.errno in NO_ROOM else errno.EIO)
+                await self._await_round()
+                waited = replace(waited, settler=True)
+            try:
+                return call(waited)
+            except Wait as again:
+                wait = again
+
+    async def sync(self, flush: Flush) -> None:
+        try:
+            await self._flush(flush)
+            await self.flush_index()
+        except OSError:
+            self._hurry()
+            raise
+
+    async def _flush(self, flush: Flush) -> None:
+        if flush.needed:
+            await to_thread.run_sync(flush.run, limiter=self._syncers)
+            await self._await_index()
+            flush.finish()
+
+    async def flush_index(self) -> None:
+        index = self._store.index
+        if index.durable_commits < index.commits:
+            await to_thread.run_sync(index.flush, index.commits, limiter=self._syncers)
+        self._store.flushes.check()
+
+    def wrote(self, object_id: int, count: int) -> None:
+        """Send a stream's bytes to the disk as they come, so that its Sync has little left to do."""
+        if count >= EARLY_WRITE_BYTES:
+            self._to_write_back.add(object_id, count)
+            self._to_flush.add(object_id, count)
+
+    async def _write_back(self) -> None:
+        while True:
+            await to_thread.run_sync(self._start_write_back, await self._to_write_back.take())
+
+    def _start_write_back(self, objects: set[int]) -> None:
+        self._store.side_log.start_write_back()
+        self._store.files.start_write_back(objects)
+
+    async def _flush_streams(self) -> None:
+        """Write-back reaches only the disk's cache, and emptying a large one can take as long again."""
+        while True:
+            flush = Flush(self._store, await self._to_flush.take())
+            with contextlib.suppress(OSError):  # a failed fsync is remembered; anything else is tried again
+                await self._flush(flush)
+
+    def _note_change(self) -> None:
+        self._changed.set()
+        journal = self._store.journal
+        if journal.deletions != self._deletions:
+            self._deletions, self._deleting_until = (
+                journal.deletions,
+                trio.current_time() + DELETIONS_PAUSED_S,
+            )
+        if self._store.load() >= HURRY_AT_LOAD and not self._trouble:
+            self._hurry()
+        elif journal.urgent:
+            self._alarm.deadline = min(self._alarm.deadline, trio.current_time() + FREE_AFTER_S)
+
+    def _hurry(self) -> None:
+        self._hurried = True
+        self._changed.set()
+        self._alarm.cancel()
+
+    async def _await_round(self) -> None:
+        self._hurry()
+        await self._round_over.wait()
+        if self._store.journal.freeing:  # the round that ended may have begun before the deletion
+            self._hurry()
+            await self._round_over.wait()
+
+    async def _await_index(self) -> None:
+        while self._store.index.held:
+            await self._released.wait()
+
+    async def _settle_forever(self) -> None:
+        store = self._store
+        if store.journal.entries:
+            self._changed.set()
+        while not store.flushes.failure:
+            await self._changed.wait()
+            due_at = trio.current_time() + SETTLE_EVERY_S
+            while await self._sleep_until(due_at):
+                await self._round(freeing_only=True, spare_deleted=True)
+            spare = self._may_spare_deleted()
+            self._rounds_spared = self._rounds_spared + 1 if spare else 0
+            self._changed, self._hurried = trio.Event(), False
+            await self._round(freeing_only=False, spare_deleted=spare)
+            if store.journal.entries or store.index.durable_commits < store.index.commits:
+                self._changed.set()
+            if not self._trouble and store.load() >= HURRY_AT_LOAD:
+                self._hurry()
+        record_failure(store)
+        self._round_over.set()
+
+    def _may_spare_deleted(self) -> bool:
+        pressed = self._hurried or not self._store.space.reserved or self._rounds_spared >= MOST_ROUNDS_SPARED
+        return not pressed and trio.current_time() < self._deleting_until
+
+    async def _sleep_until(self, due_at: float) -> bool:
+        """Returns whether it woke early only to free space."""
+        self._alarm = trio.CancelScope(deadline=due_at)
+        if self._store.journal.urgent and not self._trouble:
+            self._alarm.deadline = min(due_at, trio.current_time() + FREE_AFTER_S)
+        if not self._hurried:
+            with self._alarm:
+                await trio.sleep_forever()
+        return not self._hurried and trio.current_time() < due_at
+
+    async def _round(self, freeing_only: bool, spare_deleted: bool) -> None:
+        store = self._store
+        idle = not store.journal.entries
+        job = Round(store, freeing_only, spare_deleted)
+        try:
+            await to_thread.run_sync(job.run)
+            job.finish()
+            await self._checkpoint(idle)
+            trouble = job.error
+        except OSError as error:
+            trouble = error
+        if trouble and not self._trouble and not store.flushes.failure:
+            log.warning("cannot settle the journal, and will try again: %s", trouble.strerror)
+        if not freeing_only or trouble:
+            self._trouble = trouble
+        if not freeing_only:
+            self._round_over.set()
+            self._round_over = trio.Event()
+
+    async def _checkpoint(self, idle: bool) -> None:
+        """A busy server reuses its logs' files; an idle one gives their space back."""
+        store, index = self._store, self._store.index
+        self._log_grew |= index.log_bytes > SHRINK_LOG_ABOVE_BYTES
+        shrink = idle and self._log_grew and store.space.reserved
+        short = not store.space.reserved and index.log_bytes
+        if (idle or not store.space.reserved) and store.side_log.can_shrink():
+            await self._holding_index(store.side_log.shrink)
+        if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.most_log_bytes):
+            return
+        await to_thread.run_sync(index.copy_log)
+        await self._holding_index(lambda: index.restart_log(shrink))
+        self._log_grew &= not shrink
+        if not store.space.reserved:
+            with contextlib.suppress(OSError):
+                store.space.restore_reserve()
+
+    async def _holding_index(self, job: Callable[[], None]) -> None:
+        index = self._store.index
+        index.held, self._released = True, trio.Event()
+        try:
+            await to_thread.run_sync(job)
+        finally:
+            index.held = False
+            self._released.set()

@@ -1,0 +1,1 @@
+"""Versioned, checksummed blocks of objects in a native directory."""

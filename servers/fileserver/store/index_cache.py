@@ -1,0 +1,70 @@
+"""What the index says of the objects in use, kept in memory so that most requests ask it nothing."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from pfsfuse.protocol.messages.data import BlockInfo
+from pfsfuse.servers.fileserver.store.index import Index
+
+MOST_RECORDS = 16_384
+MOST_ROWS = 65_536
+
+
+@dataclass(slots=True)
+class ObjectRecord:
+    generation: int
+    end_block: int  # no block from here on has a row
+    indexed: bool
+    rows: dict[int, BlockInfo]  # some of them
+
+
+class Records:
+    def __init__(self, index: Index) -> None:
+        self._index = index
+        self._records: OrderedDict[int, ObjectRecord] = OrderedDict()
+        self._highest = index.highest_object()  # ids grow, so most new objects need no look-up
+        self._rows = 0  # or fewer
+
+    def get(self, object_id: int) -> ObjectRecord:
+        record = self._records.get(object_id)
+        if record is not None:
+            self._records.move_to_end(object_id)
+            return record
+        if object_id > self._highest:
+            self._highest, record = object_id, ObjectRecord(0, 0, False, {})
+        else:
+            generation, last = self._index.look_up(object_id)
+            end_block = 0 if last is None else last + 1
+            record = ObjectRecord(generation or 0, end_block, (generation, last) != (None, None), {})
+        if len(self._records) >= MOST_RECORDS:
+            self._records.popitem(last=False)
+        self._records[object_id] = record
+        return record
+
+    def forget(self, object_id: int) -> None:
+        self._records.pop(object_id, None)
+
+    def remember(self, record: ObjectRecord, rows: dict[int, BlockInfo]) -> None:
+        if self._rows >= MOST_ROWS:
+            self._rows = 0
+            for other in self._records.values():
+                other.rows.clear()
+        known = len(record.rows)
+        record.rows |= rows
+        self._rows += len(record.rows) - known
+
+    def span(self, object_id: int, record: ObjectRecord, first: int, end: int) -> list[BlockInfo]:
+        try:
+            return list(map(record.rows.__getitem__, range(first, end)))
+        except KeyError:
+            found = self._index.blocks(object_id, first, end)
+        self.remember(record, {info.block: info for info in found})
+        return found
+
+    def scattered(self, object_id: int, record: ObjectRecord, blocks: list[int]) -> dict[int, BlockInfo]:
+        known = record.rows
+        found = {block: known[block] for block in blocks if block in known}
+        if len(found) < len(blocks):
+            missing = [block for block in blocks if block not in known]
+            found |= {info.block: info for info in self._index.scattered_blocks(object_id, missing)}
+        return found

@@ -1,0 +1,101 @@
+"""Keeps the version of a cluster's file that a GET began with, whatever others write meanwhile.
+
+A reader holds the read token on the whole file. Before the client gives part of that token to a writer,
+the bytes there that are still unsent go to a temporary file. The writer waits for that, so it is bounded;
+past the bound the GET fails rather than mix two versions.
+"""
+
+import contextlib
+import errno
+import os
+import tempfile
+from collections.abc import AsyncIterator
+from typing import IO
+
+import trio
+
+from pfsfuse.api.results import NS_PER_S
+from pfsfuse.client.cache.inode import File, Handle, Inode
+from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.client.core import Core
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
+from pfsfuse.servers.gateway.backends.base import Version
+
+MOST_SAVED_BYTES = 1 << 30  # for all readers together
+SAVING_SHARE_OF_LEASE = 1 / 3
+
+
+def version_of(inode: Attributes) -> Version:
+    tag = f"{inode.ino:x}-{inode.version:x}-{inode.modified:x}"
+    return Version(inode.size, tag, inode.modified / NS_PER_S)
+
+
+class HeldVersion:
+    def __init__(self, core: Core, handle: Handle, file: File, cleanup: contextlib.ExitStack) -> None:
+        self.version = version_of(handle.inode.view())
+        self.file = file
+        self.saved = RangeSet()  # bytes
+        self.is_gone = False
+        self._core, self._handle, self._cleanup = core, handle, cleanup
+        self._unsent_from = 0
+        self._copy: IO[bytes] | None = None
+
+    async def read(self, offset: int, count: int) -> bytes:
+        self._unsent_from = offset
+        while True:
+            count = min(count, self.saved.around(offset)[1] - offset)
+            if self._copy and offset in self.saved:
+                return os.pread(self._copy.fileno(), count, offset)
+            data, _ = await self._core.reader.read(self._handle, offset, count)
+            if self.is_gone or self.file.lost:
+                raise fail(errno.EIO, "the file changed while it was being read")
+            if not self.saved.overlaps(offset, offset + count):  # or these may be a writer's newer bytes
+                return bytes(data)
+
+    def unsaved(self, span: Range) -> list[Range]:
+        return self.saved.gaps(max(span[0], self._unsent_from), min(span[1], self.version.size))
+
+    async def save(self, span: Range) -> None:
+        """The client still holds the token."""
+        for start, end in self.unsaved(span):
+            for offset in range(start, end, TRANSFER_BYTES):
+                count = min(TRANSFER_BYTES, end - offset)
+                data, _ = await self._core.reader.gather(self.file, offset, count)
+                if self.is_gone or self.file.lost:
+                    return
+                self._copy = self._copy or self._cleanup.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+                if os.pwrite(self._copy.fileno(), data, offset) < count:
+                    raise fail(errno.ENOSPC)
+                self.saved.add(offset, offset + count)
+
+
+class HeldVersions(OuterCache):
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._held: list[HeldVersion] = []
+
+    @contextlib.asynccontextmanager
+    async def hold(self, inode: Inode) -> AsyncIterator[HeldVersion]:
+        with contextlib.ExitStack() as cleanup:
+            handle = self._core.open(inode, writable=False)
+            cleanup.callback(self._core.close, handle)
+            file, use = await self._core.tokens.begin(inode, EVERYTHING, write=False)
+            self._held.append(held := HeldVersion(self._core, handle, file, cleanup))
+            self._core.tokens.end(file, use)
+            try:
+                yield held
+            finally:
+                held.is_gone = True
+                self._held.remove(held)
+
+    async def drop_bytes(self, inode: Inode, span: Range) -> None:
+        deadline = trio.current_time() + self._core.session.lease_s * SAVING_SHARE_OF_LEASE
+        for held in [held for held in self._held if held.file is inode.file]:
+            wanted = sum(end - start for start, end in held.unsaved(span))
+            if wanted + sum(other.saved.total() for other in self._held) <= MOST_SAVED_BYTES:
+                with trio.move_on_at(deadline), contextlib.suppress(OSError):
+                    await held.save(span)
+            held.is_gone |= bool(held.unsaved(span))

@@ -1,0 +1,1 @@
+"""The ds3 HTTP interface."""

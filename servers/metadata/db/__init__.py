@@ -1,0 +1,1 @@
+"""The database: its tables, both back ends, and typed access to them."""

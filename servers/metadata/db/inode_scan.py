@@ -1,0 +1,46 @@
+"""Going through all inodes a page at a time, and working on many things at once."""
+
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from typing import TypeVar
+
+import trio
+
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.servers.metadata.db.store import Store, decode_attributes
+
+PAGE = 256
+T = TypeVar("T")
+
+
+def inode_pages(store: Store, after: int = 0) -> Iterator[tuple[int, list[Attributes]]]:
+    """Each page, read when it is asked for, with the `after` that resumes behind it.
+
+    Files without a name come first, and again in their turn: one may hand its content to an inode
+    that the walk has passed.
+    """
+    query = "SELECT attributes FROM inodes WHERE ino IN (SELECT ino FROM orphans)"
+    yield after, [decode_attributes(row[0]) for row in store.execute(query)]
+    query = "SELECT ino, attributes FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?"
+    while rows := store.execute(query, (after, PAGE)):
+        after = rows[-1][0]
+        yield after, [decode_attributes(row[1]) for row in rows]
+
+
+async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[None]], at_once: int) -> None:
+    """The first OSError stops the rest, and is raised as itself."""
+    remaining = iter(items)
+
+    async def worker() -> None:
+        for item in remaining:
+            await work(item)
+            await trio.lowlevel.checkpoint()
+
+    error: BaseException | None = None
+    try:
+        async with trio.open_nursery() as nursery:
+            for _ in range(at_once):
+                nursery.start_soon(worker)
+    except* OSError as errors:
+        error = errors.exceptions[0]
+    if error:
+        raise error

@@ -1,0 +1,1 @@
+"""The file servers as the metadata server sees them: members, placement and garbage."""

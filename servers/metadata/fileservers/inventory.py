@@ -1,0 +1,58 @@
+"""Lists the files that one server holds, with the versions that the server itself reports."""
+
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages import membership as wire
+from pfsfuse.protocol.ranges import EVERYTHING, Range
+from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.servers.metadata.db.inode_scan import PAGE, for_each
+from pfsfuse.servers.metadata.namespace.extents import extents_within
+from pfsfuse.servers.metadata.replication.resync import Leveller, windows
+from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.tokens.dispatcher import Job
+
+FILES_AT_ONCE = 8
+
+
+class Holdings:
+    def __init__(self, parts: Parts, leveller: Leveller) -> None:
+        self._store, self._fleet, self._leveller = parts.store, parts.fleet, leveller
+        parts.dispatcher.route_task(wire.ListHoldings, self._list, needs_session=False)
+
+    async def _list(self, job: Job, request: wire.ListHoldings) -> wire.Holdings:
+        server, names = self._fleet.member(request.server).name, []
+        query = "SELECT parent, name, ino FROM entries WHERE (parent, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
+        rows = self._store.execute(query, (*request.after, PAGE))
+
+        async def add(row: tuple[int, bytes, int]) -> None:
+            inode = self._store.find(row[2])
+            if inode and inode.is_directory:
+                names.append(wire.HeldName(*row, None))
+            elif inode and inode.recipe and (held := await self._held(server, inode, inode.recipe)):
+                names.append(wire.HeldName(*row, held))
+
+        await for_each(rows, add, FILES_AT_ONCE)
+        return wire.Holdings(names, rows[-1][:2] if len(rows) == PAGE else None)
+
+    async def _held(self, server: str, file: Attributes, recipe: Recipe) -> wire.HeldFile | None:
+        store, shares = self._store, []
+        spans = extents_within(store, file, EVERYTHING)
+        store.sync_if_needed()
+        with self._fleet.pin(recipe):
+            for column, names in enumerate(recipe.columns):
+                if server in names and (wanted := list(windows(recipe, column, spans))):
+                    shares.append(await self._share(server, recipe, column, wanted))
+        if not shares:
+            return None
+        is_noted = bool(store.execute("SELECT 1 FROM repairs WHERE ino = ? LIMIT 1", (file.ino,)))
+        return wire.HeldFile(file.ino, file.size, file.version, is_noted, shares)
+
+    async def _share(self, server: str, recipe: Recipe, column: int, wanted: list[Range]) -> wire.HeldShare:
+        share, blocks, newest = recipe.share(column), 0, []
+        try:
+            for window in wanted:
+                found = (await self._leveller.describe(server, share, window)).blocks
+                blocks += sum(info.length > 0 for info in found)
+                newest += [max(info.version for info in found)] if found else []
+        except OSError:
+            return wire.HeldShare(column, share.object, None, None)
+        return wire.HeldShare(column, share.object, blocks, max(newest, default=None))

@@ -1,0 +1,162 @@
+"""File servers join the cluster, and leave it once their data has moved off."""
+
+import errno
+import logging
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from pfsfuse.config import Address
+from pfsfuse.config.values import parse_address
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages import membership as wire
+from pfsfuse.protocol.messages.base import Done
+from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
+from pfsfuse.servers.metadata.fileservers.registry import ACTIVE, DRAINING, REMOVED, Member
+from pfsfuse.servers.metadata.replication.migration import Mover
+from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.tokens.dispatcher import Job
+
+log = logging.getLogger(__name__)
+FILES_AT_ONCE = 8
+FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 5.0
+
+
+@dataclass(slots=True)
+class Survey:
+    files: int = 0  # that name the server
+    size: int = 0  # of their shares there, estimated
+    most_replicas: int = 0  # that any file or directory asks for
+
+
+class Membership:
+    def __init__(self, parts: Parts, mover: Mover) -> None:
+        self._parts, self._store, self._fleet, self._mover = parts, parts.store, parts.fleet, mover
+        self._drains: dict[str, wire.DrainProgress] = {}
+        route = parts.dispatcher
+        route.route(wire.AddServer, self._add, needs_session=False, during_grace=True)
+        route.route(wire.GetDrainProgress, self._progress, needs_session=False, during_grace=True)
+        route.route_task(wire.SetDraining, self._set_draining, needs_session=False)
+        for member in self._fleet.members.values():
+            if member.state == DRAINING:
+                self._start(member, Survey())
+
+    def _add(self, job: Job, request: wire.AddServer) -> Done:
+        name, address = request.server.name, Address(request.server.host, request.server.port)
+        try:
+            parse_address(str(address))
+        except ValueError:
+            raise fail(errno.EINVAL, f"{address} is no address") from None
+        for other in self._fleet.directory():
+            if other.name != name and Address(other.host, other.port) == address:
+                raise fail(errno.EEXIST, f"{address} is the address of {other.name}")
+        self._fleet.add(name, address)
+        log.info("%s is a member at %s", name, address)
+        return Done()
+
+    async def _set_draining(self, job: Job, request: wire.SetDraining) -> Done:
+        if request.draining and self._fleet.is_removed(request.server):
+            return Done()
+        member = self._fleet.member(request.server)
+        if not request.draining:
+            self._fleet.set_state(member, ACTIVE)
+        elif member.state == ACTIVE:
+            survey = await self._survey(member.name)
+            others = len(self._fleet.candidates().keys() - {member.name})
+            replicas = max(survey.most_replicas, self._parts.config.replicas)
+            if replicas > others:
+                detail = f"without {member.name}, {others} file servers are left for {replicas} replicas"
+                raise fail(errno.ENOSPC, f"{detail}; add a server first")
+            if member.state == ACTIVE:
+                self._fleet.set_state(member, DRAINING)
+                self._start(member, survey)
+        return Done()
+
+    def _progress(self, job: Job, request: wire.GetDrainProgress) -> wire.DrainProgress:
+        if self._fleet.is_removed(request.server):
+            return wire.DrainProgress(finished=True)
+        if self._fleet.member(request.server).state != DRAINING:
+            raise fail(errno.ECANCELED, f"the drain of {request.server} was cancelled")
+        return self._drains[request.server]
+
+    def _start(self, member: Member, survey: Survey) -> None:
+        if member.name not in self._drains:  # or the task of a cancelled drain has yet to notice
+            self._drains[member.name] = wire.DrainProgress(False, 0, survey.size, survey.files)
+            self._parts.nursery.start_soon(self._drain, member)
+
+    async def _drain(self, member: Member) -> None:
+        progress, retry_s = self._drains[member.name], FIRST_RETRY_S
+        log.info("draining %s", member.name)
+        while member.state == DRAINING:
+            try:
+                await self._drain_once(member, progress)
+            except OSError as error:
+                progress.trouble = error.strerror or ""
+            if member.state == DRAINING:
+                retry_s = min(2 * retry_s, LONGEST_RETRY_S) if progress.trouble else FIRST_RETRY_S
+                await trio.sleep(retry_s)
+        del self._drains[member.name]
+        log.info("%s is %s", member.name, member.state)
+
+    async def _drain_once(self, member: Member, progress: wire.DrainProgress) -> None:
+        survey = await self._survey(member.name)
+        progress.left_files, progress.left_bytes = survey.files, survey.size
+        troubles: list[str] = []
+        if survey.files:
+            for _, inodes in inode_pages(self._store):
+                if files := [file for file in inodes if _share_bytes(file, member.name) is not None]:
+                    await for_each(files, partial(self._move, member, progress, troubles), FILES_AT_ONCE)
+                await trio.lowlevel.checkpoint()
+        progress.trouble = troubles[0] if troubles else ""
+        garbage = self._store.execute("SELECT 1 FROM garbage WHERE server = ? LIMIT 1", (member.name,))
+        if not (survey.files or (garbage and member.up)) and member.state == DRAINING:
+            self._fleet.set_state(member, REMOVED)
+
+    async def _move(
+        self, member: Member, progress: wire.DrainProgress, troubles: list[str], file: Attributes
+    ) -> None:
+        uncounted = _share_bytes(file, member.name) or 0
+
+        def count(size: int) -> None:
+            nonlocal uncounted
+            size = min(size, uncounted, progress.left_bytes)
+            uncounted -= size
+            progress.left_bytes -= size
+            progress.moved_bytes += size
+
+        if member.state != DRAINING:
+            return
+        try:
+            await self._mover.move(file.ino, member.name, count)
+        except OSError as error:
+            if error.errno != errno.EAGAIN and not troubles:
+                progress.trouble = f"inode {file.ino}: {error.strerror}"
+                troubles.append(progress.trouble)
+        else:
+            count(uncounted)
+            progress.left_files = max(0, progress.left_files - 1)
+
+    async def _survey(self, name: str) -> Survey:
+        survey = Survey()
+        for page, (_, inodes) in enumerate(inode_pages(self._store)):
+            for inode in inodes:
+                replicas = inode.recipe.replicas if inode.recipe else inode.replicas
+                survey.most_replicas = max(survey.most_replicas, replicas)
+                if (size := _share_bytes(inode, name)) is not None:
+                    survey.files += 1
+                    survey.size += size if page else 0  # the first page's files come again
+            await trio.lowlevel.checkpoint()
+        return survey
+
+
+def _share_bytes(file: Attributes, name: str) -> int | None:
+    """Roughly what the server holds of the file; None if the recipe does not name it."""
+    recipe = file.recipe
+    if not (recipe and name in recipe.servers):
+        return None
+    stored = min(file.size, file.blocks * recipe.block_size)
+    return sum(
+        recipe.share_size(column, stored) for column, names in enumerate(recipe.columns) if name in names
+    )

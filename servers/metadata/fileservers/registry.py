@@ -1,0 +1,171 @@
+"""The cluster's file servers: which exist, which are up, and how much room they have."""
+
+import contextlib
+import errno
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import trio
+
+from pfsfuse.config import Address, Config
+from pfsfuse.errors import fail
+from pfsfuse.protocol.messages.base import ReplyT, Request
+from pfsfuse.protocol.messages.data import Describe, Health
+from pfsfuse.protocol.messages.metadata import FileServer
+from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.message_sets import DATA
+from pfsfuse.servers.metadata.db.store import Store
+
+POLL_S = 2.0
+SHORTEST_POLL_S = 0.05
+FRESH_WITHIN_S = 0.5
+ACTIVE, DRAINING, REMOVED = "active", "draining", "removed"
+
+
+class WatchedLink(Link):
+    """Tells of a broken connection, so that a restart is noticed without waiting for the next poll."""
+
+    broke: trio.Event
+
+    def disconnected(self) -> None:
+        self.broke.set()
+
+
+@dataclass(slots=True)
+class Member:
+    name: str
+    state: str
+    link: WatchedLink
+    health: Health | None = None
+    deleting: trio.Lock = field(default_factory=trio.Lock)  # held from choosing objects until they are gone
+
+    @property
+    def up(self) -> bool:
+        """One that has not been heard from yet has the benefit of the doubt."""
+        return not self.link.trouble and (self.link.ready or self.health is None)
+
+    @property
+    def loss(self) -> int:
+        return self.health.rebuilding if self.health else 0
+
+    async def call(self, request: Request[ReplyT]) -> ReplyT:
+        """Gives up as soon as the server is thought to be away, so that work on the others goes on."""
+        call = self.link.submit(request)
+        try:
+            while self.up or call.done:
+                with trio.move_on_after(FRESH_WITHIN_S):
+                    return await call.wait()
+            raise fail(errno.EIO, self.link.describe_trouble())
+        finally:
+            self.link.abandon(call)
+
+
+class Fleet:
+    def __init__(self, config: Config, store: Store, nursery: trio.Nursery) -> None:
+        self.members: dict[str, Member] = {}
+        self.health_watchers: list[Callable[[Member], None]] = []
+        self.pinned: Counter[int] = Counter()  # objects, see `pin`
+        self._config, self._store, self._nursery = config, store, nursery
+        with store.transaction():
+            for server in config.file_servers:
+                self._record(server.name, server.address)
+        for name, host, port, state in store.execute("SELECT * FROM servers ORDER BY name"):
+            if state != REMOVED:
+                self._enrol(name, Address(host, port), state)
+
+    def member(self, name: str) -> Member:
+        if member := self.members.get(name):
+            return member
+        raise fail(errno.ENOENT, f"no file server is named {name!r}; there are: {', '.join(self.members)}")
+
+    def is_removed(self, name: str) -> bool:
+        return bool(
+            self._store.execute("SELECT 1 FROM servers WHERE name = ? AND state = ?", (name, REMOVED))
+        )
+
+    def add(self, name: str, address: Address) -> None:
+        """A member keeps its state, and moves to the address."""
+        member = self.members.get(name)
+        with self._store.transaction():
+            self._record(name, address)
+            self._record_state(name, member.state if member else ACTIVE)
+        if member is None:
+            self._enrol(name, address, ACTIVE)
+        elif member.link.address != address:
+            member.link.servers = [(name, address)]
+            if member.link.connection:
+                member.link.connection.close()
+
+    def set_state(self, member: Member, state: str) -> None:
+        with self._store.transaction():
+            self._record_state(member.name, state)
+        member.state = state
+        if state == REMOVED:
+            del self.members[member.name]
+            member.link.close()
+            self._store.note_chores()
+
+    def candidates(self) -> dict[str, bool]:
+        return {name: member.up for name, member in self.members.items() if member.state == ACTIVE}
+
+    def is_up(self, name: str) -> bool:
+        return name in self.members and self.members[name].up
+
+    def directory(self) -> list[FileServer]:
+        addresses = (member.link.servers[0] for member in self.members.values())
+        return [FileServer(name, address.host, address.port) for name, address in addresses]
+
+    @contextlib.contextmanager
+    def pin(self, recipe: Recipe) -> Iterator[None]:
+        """For whoever copies the recipe's objects: the janitor neither deletes them nor forgets their cuts.
+
+        A copy would otherwise bring back a deleted object, or keep bytes that were cut off.
+        """
+        objects = Counter(range(recipe.object, recipe.object + recipe.stripe_width))
+        self.pinned += objects
+        try:
+            yield
+        finally:
+            self.pinned -= objects
+
+    async def refresh(self) -> None:
+        """Bring the figures up to date, without waiting long for a server that is away."""
+        with trio.move_on_after(FRESH_WITHIN_S):
+            async with trio.open_nursery() as nursery:
+                for member in self.members.values():
+                    if member.link.ready or not member.link.trouble:
+                        nursery.start_soon(self._describe, member)
+
+    def _record(self, name: str, address: Address) -> None:
+        self._store.execute(
+            "INSERT INTO servers VALUES (?, ?, ?, ?)"
+            " ON CONFLICT (name) DO UPDATE SET host = excluded.host, port = excluded.port",
+            (name, address.host, address.port, ACTIVE),
+        )
+
+    def _record_state(self, name: str, state: str) -> None:
+        self._store.execute("UPDATE servers SET state = ? WHERE name = ?", (state, name))
+        self._store.must_sync = True
+
+    def _enrol(self, name: str, address: Address, state: str) -> None:
+        link = WatchedLink(self._config, [(name, address)], DATA, self._config.io_timeout_s)
+        link.broke = trio.Event()
+        self.members[name] = Member(name, state, link)
+        self._nursery.start_soon(link.run)
+        self._nursery.start_soon(self._poll, self.members[name])
+
+    async def _poll(self, member: Member) -> None:
+        while member.state != REMOVED:
+            member.link.broke = trio.Event()
+            await self._describe(member)
+            await trio.sleep(SHORTEST_POLL_S)
+            with trio.move_on_after(POLL_S):
+                await member.link.broke.wait()
+
+    async def _describe(self, member: Member) -> None:
+        with contextlib.suppress(OSError):
+            member.health = await member.link.call(Describe())
+            for watcher in self.health_watchers:
+                watcher(member)

@@ -1,0 +1,1 @@
+"""fsck, scrub, and the collection of objects that no file names."""

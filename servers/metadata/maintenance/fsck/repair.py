@@ -1,0 +1,91 @@
+"""The repairs that fsck makes to the metadata. Each runs inside a transaction, and destroys no content."""
+
+import errno
+import stat
+
+from msgspec.structs import replace
+
+from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import ROOT, Attributes
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.ranges import RangeSet, units_of
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
+from pfsfuse.servers.metadata.namespace.change import Change, content_of, names_of
+from pfsfuse.servers.metadata.namespace.directories import Namespace
+from pfsfuse.servers.metadata.service.context import Parts
+
+LOST_AND_FOUND = b"lost+found"
+
+
+class Mending:
+    def __init__(self, parts: Parts, survey: Survey) -> None:
+        self._store, self._survey = parts.store, survey
+        self._namespace = Namespace(parts.store, parts.placement)
+
+    def remove_entry(self, parent: int, name: bytes, ino: int) -> Change:
+        binding = self._store.binding(parent, name)
+        if binding.ino != ino:
+            raise _changed()
+        if self._store.find(ino):
+            self._unchanged(ino)
+        self._store.rebind(binding, 0)
+        return Change(parent, [names_of(parent), names_of(ino)])
+
+    def set_field(self, ino: int, field: str, value: int) -> Change:
+        self._store.put(replace(self._unchanged(ino), **{field: value}))
+        return Change(ino, [names_of(ino)])
+
+    def recount_blocks(self, ino: int) -> Change:
+        file = self._unchanged(ino)
+        end = units_of(0, file.size, file.recipe.block_size)[1] if file.recipe else 0
+        stored = self._store.execute("SELECT start, stop FROM extents WHERE ino = ?", (ino,))
+        extents = RangeSet(stored if file.sparse else [(0, file.blocks)]).within(0, end)
+        if file.sparse and file.blocks > sum(stop - start for start, stop in stored):
+            raise fail(errno.EIO, "that would turn data into holes")
+        self.delete_rows("extents", ino)
+        for start, stop in extents if file.sparse else ():
+            self._store.execute("INSERT INTO extents VALUES (?, ?, ?)", (ino, stop, start))
+        blocks = RangeSet(extents).total()
+        self._store.put(replace(file, blocks=blocks, sparse=file.sparse and blocks > 0))
+        return Change(ino, [content_of(ino)])
+
+    def delete_rows(self, table: str, ino: int) -> Change:
+        self._store.execute(f"DELETE FROM {table} WHERE ino = ?", (ino,))
+        return Change(ino)
+
+    def unlist_orphan(self, ino: int) -> Change:
+        inode = self._store.find(ino)
+        if inode and not inode.nlink:
+            raise _changed()
+        return self.delete_rows("orphans", ino)
+
+    def list_orphan(self, ino: int) -> Change:
+        self._unchanged(ino)
+        self._store.execute("INSERT INTO orphans VALUES (?) ON CONFLICT DO NOTHING", (ino,))
+        return Change(ino)
+
+    def give_name(self, ino: int) -> Change:
+        store = self._store
+        inode, root = self._unchanged(ino), store.get(ROOT)
+        request = wire.Create(ROOT, LOST_AND_FOUND, stat.S_IFDIR | 0o700, root.uid, root.gid, exclusive=False)
+        change = self._namespace.create(request)
+        slot = self._namespace.resolve(change.subject, b"#%d" % ino)
+        if slot.ino:
+            raise fail(errno.EEXIST)
+        store.rebind(slot, ino)
+        home = store.get(slot.parent)
+        store.put(replace(home, nlink=home.nlink + inode.is_directory))
+        store.put(replace(inode, parent=home.ino) if inode.is_directory else replace(inode, nlink=1))
+        return Change(ino, [*change.demands, names_of(home.ino), names_of(ino)])
+
+    def _unchanged(self, ino: int) -> Attributes:
+        """What the survey says of an inode still holds if its change time does."""
+        inode = self._store.find(ino)
+        [(changed,)] = self._survey.quick("SELECT changed FROM nodes WHERE ino = ?", ino)
+        if not inode or inode.changed != changed:
+            raise _changed()
+        return inode
+
+
+def _changed() -> OSError:
+    return fail(errno.EAGAIN, "it changed during the check")

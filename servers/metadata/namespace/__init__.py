@@ -1,0 +1,1 @@
+"""The changes to directories and files, as functions that run in a transaction."""

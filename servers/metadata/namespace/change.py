@@ -1,0 +1,35 @@
+"""What a transaction did, and so whose tokens must go before it may commit."""
+
+from dataclasses import dataclass, field
+
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Binding, Take
+from pfsfuse.protocol.ranges import EVERYTHING
+from pfsfuse.servers.metadata.tokens.manager import Demand
+
+
+@dataclass(slots=True)
+class Change:
+    subject: int = 0
+    demands: list[Demand] = field(default_factory=list)
+    bindings: list[Binding] = field(default_factory=list)
+    moved: list[int] = field(default_factory=list)  # the inodes that it renamed
+    created: bool = False
+    durable: bool = False  # it must be on disk before anyone acts on it
+
+
+def attributes_of(ino: int) -> Demand:
+    return Demand(ino, ATTRIBUTES)
+
+
+def names_of(ino: int) -> Demand:
+    return Demand(ino, ATTRIBUTES | NAMES)
+
+
+def writers_of(ino: int) -> Demand:
+    """Writers stamp times and size themselves, so they report and stop first."""
+    return Demand(ino, ATTRIBUTES, Take(False, EVERYTHING, EVERYTHING))
+
+
+def content_of(ino: int) -> Demand:
+    """For a new recipe: nobody keeps a block, not even the client that asks."""
+    return Demand(ino, ATTRIBUTES, Take(True, EVERYTHING, EVERYTHING), own_too=True)

@@ -1,0 +1,1 @@
+"""Keeps replicas complete: resync, repair, rebuild and migration."""

@@ -1,0 +1,143 @@
+"""Brings the replicas of a column level: compares their versions, and has each pull what it lacks.
+
+Only versions pass through here. The bytes go from one file server to another.
+"""
+
+import errno
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from pfsfuse.errors import fail
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES, BlockInfo, Blocks, Pull, Read, ReadMode
+from pfsfuse.protocol.ranges import Range
+from pfsfuse.protocol.recipe import Recipe, Share
+from pfsfuse.servers.metadata.db.inode_scan import for_each
+from pfsfuse.servers.metadata.fileservers.registry import Fleet
+from pfsfuse.servers.metadata.replication.throttle import Pace
+
+WINDOW_BLOCKS = 1024
+PULL_BYTES = 4 * TRANSFER_BYTES
+
+
+@dataclass(slots=True)
+class Levelling:
+    """A column that is to be levelled, and then how that went."""
+
+    recipe: Recipe
+    column: int
+    servers: Sequence[str]  # the column's, and any that is to join it
+    urgent: bool = False
+    on_copied: Callable[[str, int], None] = lambda server, size: None
+    failures: dict[str, OSError] = field(default_factory=dict)  # the servers that may still lack something
+    is_conclusive: bool = True  # so many replicas answered that one of them has every acknowledged write
+
+
+@dataclass(slots=True)
+class _Gap:
+    """Consecutive blocks that one server lacks and the same others have."""
+
+    first: int
+    count: int
+    size: int
+    holders: list[str]
+
+
+def windows(recipe: Recipe, column: int, spans: Iterable[Range]) -> Iterator[Range]:
+    """Ranges of the column's object, each fit for one request, that cover these sorted spans of the file."""
+    first = end = 0
+    for span in spans:
+        start, stop = recipe.share_blocks(column, span)
+        while start < stop:
+            if first == end or start >= first + WINDOW_BLOCKS:
+                if first < end:
+                    yield first, end
+                first = start
+            end = start = min(stop, first + WINDOW_BLOCKS)
+    if first < end:
+        yield first, end
+
+
+class Leveller:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self._pace = fleet, Pace(fleet)
+        self._turns = itertools.count()
+
+    async def describe(self, name: str, share: Share, window: Range) -> Blocks:
+        member = self._fleet.member(name)
+        if not member.up:
+            raise fail(errno.EIO, member.link.describe_trouble())
+        return await member.call(Read(share, window[0], window[1] - window[0], ReadMode.DESCRIBE))
+
+    async def level(self, job: Levelling, spans: Sequence[Range]) -> None:
+        """A server that fails is noted in the job, and the others go on. The caller pins the recipe."""
+        for window in windows(job.recipe, job.column, spans):
+            if len(job.failures) == len(job.servers):
+                job.is_conclusive = False
+                return
+            await self._level_window(job, window)
+
+    async def _level_window(self, job: Levelling, window: Range) -> None:
+        recipe, share = job.recipe, job.recipe.share(job.column)
+        answers: dict[str, Blocks] = {}
+
+        async def ask(name: str) -> None:
+            try:
+                answers[name] = await self.describe(name, share, window)
+            except OSError as error:
+                job.failures[name] = error
+
+        async def fill(name: str) -> None:
+            try:
+                for gap in _gaps(name, answers, PULL_BYTES // recipe.block_size):
+                    await self._pull(job, share, name, gap)
+            except OSError as error:
+                job.failures[name] = error
+
+        await for_each(job.servers, ask, len(job.servers))
+        replies = [answers[name] for name in recipe.columns[job.column] if name in answers]
+        trusted = sum(not reply.rebuilding for reply in replies)
+        job.is_conclusive &= (
+            trusted > recipe.replicas - recipe.write_quorum or len(replies) == recipe.replicas
+        )
+        if any(one.blocks != other.blocks for one, other in itertools.pairwise(answers.values())):
+            await for_each(answers, fill, len(answers))
+
+    async def _pull(self, job: Levelling, share: Share, name: str, gap: _Gap) -> None:
+        """From each holder in turn, since a copy may be damaged or its server gone."""
+        turn, fleet = next(self._turns) % len(gap.holders), self._fleet
+        error = fail(errno.EIO, f"{' and '.join(gap.holders)} went away")
+        for source in filter(fleet.is_up, gap.holders[turn:] + gap.holders[:turn]):
+            address = fleet.member(source).link.address
+            request = Pull(share, gap.first, gap.count, source, address.host, address.port)
+            try:
+                async with self._pace.copying(gap.size, urgent=job.urgent):
+                    await fleet.member(name).call(request)
+            except OSError as failure:
+                error = failure
+            else:
+                job.on_copied(name, gap.size)
+                return
+        raise error
+
+
+def _gaps(name: str, answers: dict[str, Blocks], most_blocks: int) -> list[_Gap]:
+    newest: dict[int, tuple[BlockInfo, list[str]]] = {}
+    for holder, reply in answers.items():
+        for info in reply.blocks:
+            known = newest.get(info.block)
+            if known is None or info.version > known[0].version:
+                newest[info.block] = info, [holder]
+            elif info.version == known[0].version:
+                known[1].append(holder)
+    gaps: list[_Gap] = []
+    for block, (info, holders) in sorted(newest.items()):
+        if name in holders:
+            continue
+        last = gaps[-1] if gaps else None
+        if last and (last.first + last.count, last.holders) == (block, holders) and last.count < most_blocks:
+            last.count += 1
+            last.size += info.length
+        else:
+            gaps.append(_Gap(block, 1, info.length, holders))
+    return gaps

@@ -1,0 +1,1 @@
+"""What clients talk to: sessions, request handlers, fencing and status."""

@@ -1,0 +1,27 @@
+"""The parts of a running metadata server, for the services that are built on several of them."""
+
+from dataclasses import dataclass
+
+import trio
+
+from pfsfuse.config import Config
+from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.fileservers.placement import Placement
+from pfsfuse.servers.metadata.fileservers.registry import Fleet
+from pfsfuse.servers.metadata.namespace.files import Content
+from pfsfuse.servers.metadata.service.requests import Requests
+from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
+from pfsfuse.servers.metadata.tokens.manager import TokenManager
+
+
+@dataclass(frozen=True, slots=True)
+class Parts:
+    config: Config
+    store: Store
+    tokens: TokenManager
+    dispatcher: Dispatcher
+    fleet: Fleet
+    placement: Placement
+    content: Content
+    requests: Requests
+    nursery: trio.Nursery

@@ -1,0 +1,28 @@
+"""docs/commands.md lists every subcommand with exactly its options."""
+
+import re
+
+import click
+
+from pfsfuse.cli.main import pfs
+from pfsfuse.servers.gateway.__main__ import main as gateway
+from tests.harness import ROOT
+
+
+def options_by_command(group, prefix):
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command = gateway if name == "gateway" else group.get_command(context, name)
+        if isinstance(command, click.Group):
+            yield from options_by_command(command, f"{prefix} {name}")
+        else:
+            options = [option for option in command.params if isinstance(option, click.Option)]
+            yield f"{prefix} {name}", {max(option.opts, key=len) for option in options if not option.hidden}
+
+
+def test_the_page_matches_the_commands():
+    rows = re.findall(
+        r"^\| `(pfs(?: [a-z]+)+)(.*)", (ROOT / "docs" / "commands.md").read_text(), re.MULTILINE
+    )
+    listed = {command: set(re.findall(r"--[a-z][a-z-]*|(?<=\[)-[a-z]", rest)) for command, rest in rows}
+    assert listed == dict(options_by_command(pfs, "pfs"))
