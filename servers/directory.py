@@ -14,7 +14,7 @@ from pfsfuse.system.files import sync_directory
 IDENTITY = "identity.json"
 DRAFT = "identity.new"
 HARMLESS = {DRAFT, "lost+found"}
-LARGEST_IDENTITY_BYTES = 4096
+MAX_IDENTITY_BYTES = 4096
 
 
 class Versioned(msgspec.Struct):
@@ -91,7 +91,7 @@ def _unformatted(directory: Path, state: str) -> UserError:
 
 def _check(directory: Path, wanted: Identity) -> None:
     with (directory / IDENTITY).open("rb") as file:
-        text = file.read(LARGEST_IDENTITY_BYTES)
+        text = file.read(MAX_IDENTITY_BYTES)
     try:
         version = msgspec.json.decode(text, type=Versioned).format_version
         if version > wanted.format_version:

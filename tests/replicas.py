@@ -12,7 +12,7 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.data import ListObjects, Read, ReadMode
 from pfsfuse.protocol.messages.metadata import Lookup
 from pfsfuse.protocol.messages.status import GetStatus, Status
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import DATA
 from tests.harness import Cluster, wait_until
 
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def status(cluster: Cluster) -> Status:
-    return administer(cluster.config, lambda link: link.call(GetStatus()))
+    return administer(cluster.config, lambda channel: channel.call(GetStatus()))
 
 
 def traffic(cluster: Cluster, figure: str) -> dict[str, int]:
@@ -52,21 +52,21 @@ def attributes(cluster: Cluster, path: str) -> Attributes:
     return trio.run(look)
 
 
-def ask_server(cluster: Cluster, name: str, work: Callable[[Link], Awaitable[T]]) -> T:
+def ask_server(cluster: Cluster, name: str, work: Callable[[Channel], Awaitable[T]]) -> T:
     async def run() -> T:
         address = next(server.address for server in cluster.config.file_servers if server.name == name)
-        link = Link(cluster.config, [(name, address)], DATA, PATIENCE_S)
+        channel = Channel(cluster.config, [(name, address)], DATA, PATIENCE_S)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(link.run)
-            result = await work(link)
-            link.close()
+            nursery.start_soon(channel.run)
+            result = await work(channel)
+            channel.close()
         return result
 
     return trio.run(run)
 
 
 def objects_on(cluster: Cluster, name: str) -> set[int]:
-    return set(ask_server(cluster, name, lambda link: link.call(ListObjects(0))).objects)
+    return set(ask_server(cluster, name, lambda channel: channel.call(ListObjects(0))).objects)
 
 
 def copies(cluster: Cluster, path: str, servers: list[str] | None = None) -> list[bytes]:
@@ -79,9 +79,9 @@ def copies(cluster: Cluster, path: str, servers: list[str] | None = None) -> lis
     assert recipe
     images = [bytearray(file.size) for _ in servers or range(recipe.replicas)]
 
-    async def read_into(image: bytearray, column: int, link: Link) -> None:
+    async def read_into(image: bytearray, column: int, channel: Channel) -> None:
         for first in range(0, -(-recipe.share_size(column, file.size) // recipe.block_size), 16):
-            call = link.submit(Read(recipe.share(column), first, 16, ReadMode.DATA))
+            call = channel.submit(Read(recipe.share(column), first, 16, ReadMode.DATA))
             reply, bulk = await call.wait(), memoryview(call.bulk[0])
             for info in reply.blocks:
                 start = recipe.file_block(column, info.block) * recipe.block_size
@@ -89,7 +89,9 @@ def copies(cluster: Cluster, path: str, servers: list[str] | None = None) -> lis
 
     for column, names in enumerate(recipe.columns):
         for image, name in zip(images, servers or names, strict=True):
-            ask_server(cluster, name, lambda link, image=image, column=column: read_into(image, column, link))
+            ask_server(
+                cluster, name, lambda channel, image=image, column=column: read_into(image, column, channel)
+            )
     return [bytes(image) for image in images]
 
 

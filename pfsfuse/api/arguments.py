@@ -9,14 +9,14 @@ from pfsfuse.errors import fail
 from pfsfuse.rpc.frames import Buffer
 
 PathName = str | bytes | os.PathLike[str] | os.PathLike[bytes]
-MOST_PATH_BYTES = 4095
+MAX_PATH_BYTES = 4095
 
 
 def encode_path(path: PathName) -> bytes:
     encoded = os.fsencode(path)
     if b"\0" in encoded:
         raise ValueError("embedded null byte")
-    if not 0 < len(encoded) <= MOST_PATH_BYTES:
+    if not 0 < len(encoded) <= MAX_PATH_BYTES:
         raise fail(errno.ENAMETOOLONG if encoded else errno.ENOENT)
     return encoded
 

@@ -13,13 +13,13 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.metadata.permissions import check_owner
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES
 from pfsfuse.protocol.messages.metadata import GetAttributes, SetAttributes
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.rpc.frames import Buffer
 
-MOST_ID = 2**32 - 2
-MOST_XATTR_BYTES = 65_536
+MAX_ID = 2**32 - 2
+MAX_XATTR_BYTES = 65_536
 ROOT_ONLY = b"trusted."
 
 
@@ -45,7 +45,7 @@ class AttributeCalls(Calls):
     async def chown(self, path: PathName, uid: int, gid: int) -> None:
         """Set the owner and the group. -1 leaves one as it is."""
         async with self._call(path) as walk:
-            uid, gid = within("uid", uid, -1, MOST_ID), within("gid", gid, -1, MOST_ID)
+            uid, gid = within("uid", uid, -1, MAX_ID), within("gid", gid, -1, MAX_ID)
             inode, user = await walk.find(encode_path(path)), self._user
             known = await self._core.names.attributes(inode)
             check_owner(user, known)
@@ -96,7 +96,7 @@ class AttributeCalls(Calls):
         """`flags` may be os.XATTR_CREATE or os.XATTR_REPLACE."""
         value = memoryview(value).tobytes()
         async with self._call(path) as walk:
-            if len(value) > MOST_XATTR_BYTES:
+            if len(value) > MAX_XATTR_BYTES:
                 raise fail(errno.E2BIG)
             await self._put_xattr(walk, path, name, value, within("flags", flags, 0, os.XATTR_REPLACE))
 
@@ -139,6 +139,6 @@ def _nanoseconds(seconds: float) -> int:
 
 
 def _xattr_name(name: str | bytes) -> bytes:
-    if not 0 < len(key := os.fsencode(name)) <= MOST_NAME_BYTES:
+    if not 0 < len(key := os.fsencode(name)) <= MAX_NAME_BYTES:
         raise fail(errno.ERANGE)
     return key

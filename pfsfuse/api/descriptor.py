@@ -9,7 +9,7 @@ from pfsfuse.api.arguments import PathName
 from pfsfuse.api.calls import Call
 from pfsfuse.api.open_file import StrictFile
 from pfsfuse.errors import fail
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 
 @dataclass(slots=True, eq=False)
@@ -21,7 +21,7 @@ class Descriptor:
     is_moving: bool = False  # a call that uses the position is in progress
     is_closed: bool = False
     calls: int = 0
-    call_ended: Signal = field(default_factory=Signal)
+    call_ended: Condition = field(default_factory=Condition)
 
     async def close(self) -> None:
         """Calls in progress end first."""

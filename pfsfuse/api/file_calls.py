@@ -16,11 +16,11 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import Files
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES
 from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.rpc.frames import Buffer
 
-MOST_OFFSET = 2**63 - 1
+MAX_OFFSET = 2**63 - 1
 # Never reused, so a descriptor that is closed, another client's or from before a fork finds no file.
 _numbers = itertools.count(3)
 
@@ -62,9 +62,9 @@ class FileCalls(AttributeCalls):
         Without an offset, reads at the descriptor's position and moves it.
         """
         async with self._using(fd, moves=offset is None) as file:
-            count = within("count", count, -1, MOST_OFFSET)
-            start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
-            data, hit = await file.content.read(start, MOST_FILE_BYTES if count < 0 else count)
+            count = within("count", count, -1, MAX_OFFSET)
+            start = file.position if offset is None else within("offset", offset, 0, MAX_OFFSET)
+            data, hit = await file.content.read(start, MAX_FILE_BYTES if count < 0 else count)
             if offset is None:
                 file.position += len(data)
             return ReadResult(bytes(data), hit)
@@ -73,7 +73,7 @@ class FileCalls(AttributeCalls):
         """Write all of `data`. Without an offset, writes at the descriptor's position and moves it."""
         data = unchanging(data)
         async with self._using(fd, moves=offset is None) as file:
-            start = file.position if offset is None else within("offset", offset, 0, MOST_OFFSET)
+            start = file.position if offset is None else within("offset", offset, 0, MAX_OFFSET)
             result = await self._write(file, start, data)
             if offset is None:
                 file.position += result.count
@@ -96,12 +96,12 @@ class FileCalls(AttributeCalls):
                 offset = await file.content.seek(offset, data=whence == os.SEEK_DATA)
             elif whence != os.SEEK_SET:
                 raise fail(errno.EINVAL)
-            file.position = within("the position", offset, 0, MOST_OFFSET)
+            file.position = within("the position", offset, 0, MAX_OFFSET)
             return file.position
 
     async def truncate(self, file: int | PathName, size: int) -> None:
         """Cut or extend a file, given by descriptor or by path."""
-        size = within("size", size, 0, MOST_OFFSET)
+        size = within("size", size, 0, MAX_OFFSET)
         if isinstance(file, int):
             async with self._using(file) as descriptor:
                 if not descriptor.writable:

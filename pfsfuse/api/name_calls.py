@@ -12,7 +12,7 @@ from pfsfuse.api.walk import Place
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
 
-MOST_SERVERS = 65_535
+MAX_SERVERS = 65_535
 
 
 class NameCalls(Calls):
@@ -28,9 +28,9 @@ class NameCalls(Calls):
         async with self._call(path) as walk:
             request = self._creation(await walk.vacancy(encode_path(path)), stat.S_IFREG, mode)
             if stripe_width is not None:
-                request.stripe_width = within("stripe_width", stripe_width, 1, MOST_SERVERS)
+                request.stripe_width = within("stripe_width", stripe_width, 1, MAX_SERVERS)
             if replicas is not None:
-                request.replicas = within("replicas", replicas, 1, MOST_SERVERS)
+                request.replicas = within("replicas", replicas, 1, MAX_SERVERS)
             await self._core.names.perform(request)
 
     async def mkdir(self, path: PathName, mode: int = 0o777) -> None:

@@ -9,9 +9,9 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.permissions import User, check_access, check_removal
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES
 
-MOST_SYMLINKS = 40
+MAX_SYMLINKS = 40
 ROOT_NAME = b"/"
 
 
@@ -32,7 +32,7 @@ class Place:
 
     def existing(self) -> Inode:
         if self.inode is None:
-            raise fail(errno.ENAMETOOLONG if len(self.name) > MOST_NAME_BYTES else errno.ENOENT)
+            raise fail(errno.ENAMETOOLONG if len(self.name) > MAX_NAME_BYTES else errno.ENOENT)
         if self.has_final_slash and not self.inode.directory:
             raise fail(errno.ENOTDIR)
         return self.inode
@@ -75,7 +75,7 @@ class Walk:
                     trail.pop()
                 place.inode = trail[-1]
                 continue
-            if not ahead and len(name) > MOST_NAME_BYTES:
+            if not ahead and len(name) > MAX_NAME_BYTES:
                 place.inode = None  # refused where it is used, after what is wrong with a call's other path
                 break
             inode = place.inode = await self._core.names.lookup(parent, name)
@@ -89,7 +89,7 @@ class Walk:
             if not (target and (ahead or follow)):
                 trail.append(inode)
                 continue
-            if (links := links + 1) > MOST_SYMLINKS:
+            if (links := links + 1) > MAX_SYMLINKS:
                 raise fail(errno.ELOOP)
             place.has_final_slash |= not ahead and target.endswith(b"/")
             ahead += _reversed_names(target)

@@ -17,15 +17,15 @@ from pfsfuse.client.cache.inode import File, Handle, Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
-from pfsfuse.client.data.quorum_read import Fetcher
+from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.data.writer import Writer
 from pfsfuse.client.file_servers import FileServers
-from pfsfuse.client.metadata.batched_releases import Notices
+from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.metadata.locks import Locks
-from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.client.revocations import Revocations
 from pfsfuse.client.session import Session
@@ -53,11 +53,11 @@ class Core:
         self.table = table = InodeTable(
             config.cached_inodes, lambda file: self._drop_blocks(file, EVERYTHING)
         )
-        self.names = names = Names(session, table, nursery)
+        self.names = names = Namespace(session, table, nursery)
         self.locks = Locks(session)
         self.servers = servers = FileServers(config, session, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
-        self.fetcher = fetcher = Fetcher(servers, counters)
+        self.fetcher = fetcher = QuorumReader(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
         nursery.start_soon(behind.run)
         self._ahead: ReadAhead = ReadAhead(servers, fetcher, behind, config.window_bytes, nursery)
@@ -71,16 +71,16 @@ class Core:
         self.writer = Writer(
             names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
         )
-        self._notices = notices = Notices(session, table)
+        self._releases = releases = BatchedReleases(session, table)
         self._revocations = Revocations(
-            session, table, notices, cache, self._ahead, committer, counters, nursery
+            session, table, releases, cache, self._ahead, committer, counters, nursery
         )
 
     @property
-    def is_troubled(self) -> bool:
+    def has_unreachable_server(self) -> bool:
         """Whether some server is away, so that calls may wait for long."""
-        links = self.session, *self.servers.links.values()
-        return not self.session.is_valid or any(link.trouble for link in links)
+        channels = self.session, *self.servers.channels.values()
+        return not self.session.is_valid or any(channel.unreachable for channel in channels)
 
     def open(self, inode: Inode, *, writable: bool) -> Handle:
         """Asks no server: holding the inode keeps it alive."""
@@ -93,7 +93,7 @@ class Core:
         """What close promises: the writes outlive any process, and lost ones are reported."""
         inode, now = handle.inode, time.time_ns()
         if not (handle.writable and await self.committer.commit(file_of(inode), closed=now)):
-            self._notices.closed_at(inode.ino, now)
+            self._releases.closed_at(inode.ino, now)
         handle.raise_new_error()
 
     async def fsync(self, handle: Handle) -> None:
@@ -110,7 +110,7 @@ class Core:
         inode.handles -= 1
         inode.write_handles -= handle.writable
         if handle.writable:
-            self._notices.closed_for_writing(file_of(inode))
+            self._releases.closed_for_writing(file_of(inode))
         if not inode.handles:
             self._drop_chunks(file_of(inode), EVERYTHING)
         self.table.release(inode)
@@ -122,7 +122,7 @@ class Core:
 
     async def report_closes(self) -> None:
         """Times of closes without a write travel in batches. This sends them now."""
-        await self._notices.send_close_times()
+        await self._releases.send_close_times()
 
     def metrics(self) -> dict[str, int]:
         block_bytes, cache = self.config.block_bytes, self.cache
@@ -177,16 +177,16 @@ class Core:
             session.run,
             session.keep_lease,
             self._harvester.run,
-            self._notices.run,
+            self._releases.run,
         ):
             start_soon(task)
         start_soon(run_flusher, self.config.flush_interval_s, self._files_to_flush, self._flush_quietly)
         # A lone server that refuses is a mistake to report now; among several, another may be taking over.
         with trio.move_on_after(min(session.timeout_s, HANDSHAKE_S + len(session.servers) * session.lease_s)):
-            while not (session.is_valid or (session.trouble and len(session.servers) == 1)):
+            while not (session.is_valid or (session.unreachable and len(session.servers) == 1)):
                 await session.changed.wait()
         if not session.is_valid:
-            raise fail(errno.EHOSTUNREACH, session.describe_trouble())
+            raise fail(errno.EHOSTUNREACH, session.describe_unreachable())
         self.root = await self.names.by_number(ROOT)
 
     async def stop(self) -> None:
@@ -198,7 +198,7 @@ class Core:
             await self.session.ask(wire.Leave(not any(file.is_uncommitted for file in self.table.writing)))
 
     def _files_to_flush(self) -> list[File]:
-        self._notices.finish(list(self.table.writing))
+        self._releases.finish(list(self.table.writing))
         return [file for file in self.table.writing if file.is_uncommitted]
 
     async def _flush_quietly(self, file: File) -> None:

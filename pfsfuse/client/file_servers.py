@@ -1,32 +1,32 @@
-"""A client's links to the file servers."""
+"""A client's channels to the file servers."""
 
 import errno
 from collections.abc import Callable
 
 import trio
 
-from pfsfuse.client.cache.inode_table import MOST_LAYOUTS
+from pfsfuse.client.cache.inode_table import MAX_LAYOUTS
 from pfsfuse.client.session import Session
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import ReplyT
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.rpc.channel import Call, Link
+from pfsfuse.rpc.channel import Call, Channel
 from pfsfuse.rpc.message_sets import DATA
 from pfsfuse.rpc.poller import REPLY_SPIN_S, poller
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 
-class DataLink(Link):
+class DataChannel(Channel):
     is_patient = False
     unacknowledged_bytes = 0
-    on_trouble: Callable[[], None]
+    on_unreachable: Callable[[], None]
 
-    def troubled(self) -> None:
-        self.on_trouble()
+    def became_unreachable(self) -> None:
+        self.on_unreachable()
 
 
-class _Progress(Signal):
+class _Progress(Condition):
     """Waiters serve the sockets themselves for a moment, as a short reply is usually about to come."""
 
     __slots__ = ("_count",)
@@ -37,7 +37,7 @@ class _Progress(Signal):
 
     async def wait(self) -> None:
         count = self._count
-        if not poller().attend(lambda: self._count != count, REPLY_SPIN_S):
+        if not poller().poll_until(lambda: self._count != count, REPLY_SPIN_S):
             await super().wait()
 
     def fire(self) -> None:
@@ -47,48 +47,48 @@ class _Progress(Signal):
 
 class FileServers:
     def __init__(self, config: Config, session: Session, nursery: trio.Nursery) -> None:
-        self.links: dict[str, DataLink] = {}
+        self.channels: dict[str, DataChannel] = {}
         self.progress = _Progress()  # a call has ended, or a server has gone away
-        self.on_trouble: Callable[[], None] = lambda: None
+        self.on_unreachable: Callable[[], None] = lambda: None
         self.known_layouts: set[object] = set()  # columns that `learn` has seen
         self._config, self._session, self._nursery = config, session, nursery
 
-    def link(self, name: str) -> DataLink:
-        link = self.links.get(name)
-        if link and not link.trouble:
-            return link
+    def channel(self, name: str) -> DataChannel:
+        channel = self.channels.get(name)
+        if channel and not channel.unreachable:
+            return channel
         address = self._session.addresses.get(name)
-        if link is None:
+        if channel is None:
             if address is None:
                 raise fail(errno.EIO, f"the cluster has no file server {name}")
-            link = self.links[name] = DataLink(
+            channel = self.channels[name] = DataChannel(
                 self._config, [(name, address)], DATA, self._config.io_timeout_s
             )
-            link.on_trouble = self._troubled
-            self._nursery.start_soon(link.run)
+            channel.on_unreachable = self._became_unreachable
+            self._nursery.start_soon(channel.run)
         elif address:
-            link.servers = [(name, address)]  # it may have moved
-            link.probe()
-        return link
+            channel.servers = [(name, address)]  # it may have moved
+            channel.probe()
+        return channel
 
     def is_up(self, name: str) -> bool:
         """As far as is known without asking."""
-        link = self.links.get(name)
-        return not link.trouble if link else name in self._session.addresses
+        channel = self.channels.get(name)
+        return not channel.unreachable if channel else name in self._session.addresses
 
     async def learn(self, recipe: Recipe) -> None:
         """Ask for the addresses of servers that joined since the lease was last renewed."""
         if any(name not in self._session.addresses for name in recipe.servers):
             await self._session.renew()
         for name in recipe.servers:
-            self.link(name)
-        if len(self.known_layouts) >= MOST_LAYOUTS:
+            self.channel(name)
+        if len(self.known_layouts) >= MAX_LAYOUTS:
             self.known_layouts.clear()
         self.known_layouts.add(recipe.columns)
 
     def wake(self, call: Call[ReplyT]) -> None:
         self.progress.fire()
 
-    def _troubled(self) -> None:
-        self.on_trouble()
+    def _became_unreachable(self) -> None:
+        self.on_unreachable()
         self.progress.fire()

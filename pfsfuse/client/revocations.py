@@ -12,7 +12,7 @@ from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
 from pfsfuse.client.data.read_ahead import ReadAhead
-from pfsfuse.client.metadata.batched_releases import Notices
+from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.session import Session
 from pfsfuse.protocol.messages.metadata import NAMES, Answer, Finished, Query, Revoke, Stamp, Take, Yielded
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
@@ -37,7 +37,7 @@ class Revocations:
         self,
         session: Session,
         table: InodeTable,
-        notices: Notices,
+        releases: BatchedReleases,
         cache: BlockCache[File],
         ahead: ReadAhead,
         committer: Committer,
@@ -45,7 +45,7 @@ class Revocations:
         nursery: trio.Nursery,
     ) -> None:
         self._session, self._table, self._cache, self._ahead = session, table, cache, ahead
-        self._notices = notices
+        self._releases = releases
         self._committer, self._counters, self._nursery = committer, counters, nursery
 
     def revoke(self, message: Revoke) -> None:
@@ -57,7 +57,7 @@ class Revocations:
             return
         self._table.retain(inode)
         if message.tokens & NAMES and inode.names:
-            self._table.disown(doomed_with(inode))
+            self._table.evict(doomed_with(inode))
         self._table.drop_tokens(inode, message.tokens)
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
@@ -118,7 +118,7 @@ class Revocations:
         known = {file.inode.ino for file in files}
         if forgotten := [ino for ino in message.inodes if ino not in known]:
             self._session.notify(Finished(forgotten))
-        self._notices.finish(files)
+        self._releases.finish(files)
         stamps = [
             Stamp(file.inode.ino, writes.size, writes.modified, max(0, writes.new_blocks))
             for file in files

@@ -1,4 +1,4 @@
-"""The link to the metadata server, and the lease that everything cached depends on."""
+"""The channel to the metadata server, and the lease that everything cached depends on."""
 
 import contextlib
 import errno
@@ -14,9 +14,9 @@ from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message, Ping, ReplyT, Request
-from pfsfuse.rpc.channel import WATCH_S, Call, Link
+from pfsfuse.rpc.channel import WATCH_S, Call, Channel
 from pfsfuse.rpc.message_sets import METADATA
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 from pfsfuse.system.files import lease_clock
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class SessionOwner(Protocol):
     def metrics(self) -> dict[str, int]: ...
 
 
-class Session(Link):
+class Session(Channel):
     routine = (Ping, wire.Renew)
 
     def __init__(self, config: Config, name: str, counters: Counters, owner: SessionOwner) -> None:
@@ -56,7 +56,7 @@ class Session(Link):
         self.client = 0
         self.lease_s = config.lease_s
         self.addresses: dict[str, Address] = {}
-        self.changed = Signal()  # the lease was renewed, or the server went away
+        self.changed = Condition()  # the lease was renewed, or the server went away
         self._client_name, self._counters, self._owner = name, counters, owner
         self._valid_until = 0.0
         self._given_up: set[Call[Any]] = set()
@@ -75,7 +75,7 @@ class Session(Link):
                 await self.changed.wait()
             return
         self.note_giving_up()
-        raise fail(errno.EIO, self.describe_trouble())
+        raise fail(errno.EIO, self.describe_unreachable())
 
     async def ask(
         self, request: Request[ReplyT], apply: Callable[[ReplyT, bool], None] | None = None
@@ -140,7 +140,7 @@ class Session(Link):
     def pushed(self, message: Message) -> None:
         self._owner.pushed(message)
 
-    def troubled(self) -> None:
+    def became_unreachable(self) -> None:
         self.changed.fire()
 
     def disconnected(self) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from pfsfuse.config import values
 from pfsfuse.errors import UserError
 
-SHORTEST_SECRET = 16
+MIN_SECRET = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,8 +42,8 @@ def _name(value: object) -> str:
 
 
 def _secret(value: object) -> bytes:
-    if not isinstance(value, str) or len(value.strip()) < SHORTEST_SECRET:
-        raise ValueError(f"a string of at least {SHORTEST_SECRET} characters")
+    if not isinstance(value, str) or len(value.strip()) < MIN_SECRET:
+        raise ValueError(f"a string of at least {MIN_SECRET} characters")
     return value.strip().encode()
 
 

@@ -8,7 +8,7 @@ from pfsfuse.config.values import format_size
 from pfsfuse.errors import UserError
 
 PAGE_BYTES = 4 * KIB
-LARGEST_BLOCK_BYTES = MIB
+MAX_BLOCK_BYTES = MIB
 
 
 def check_cluster(config: Config) -> None:
@@ -48,7 +48,7 @@ def _check_distinct(what: str, items: Iterable[str]) -> None:
 
 def _check_layout(config: Config) -> None:
     block = format_size(config.block_bytes)
-    if config.block_bytes % PAGE_BYTES or config.block_bytes > LARGEST_BLOCK_BYTES:
+    if config.block_bytes % PAGE_BYTES or config.block_bytes > MAX_BLOCK_BYTES:
         raise UserError(f"block_size ({block}) must be a multiple of 4 KiB, and at most 1 MiB")
     if config.stripe_bytes % config.block_bytes:
         stripe = format_size(config.stripe_bytes)

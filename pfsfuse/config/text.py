@@ -6,7 +6,7 @@ from pathlib import Path
 from pfsfuse.config.model import MIB
 from pfsfuse.errors import UserError
 
-LARGEST_FILE_BYTES = MIB
+MAX_FILE_BYTES = MIB
 
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
 _MARKS = (
@@ -21,10 +21,10 @@ def read_text(path: Path) -> str:
     """The file without a byte-order mark, and with plain newlines."""
     try:
         with path.open("rb") as file:
-            raw = file.read(LARGEST_FILE_BYTES + 1)
+            raw = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > LARGEST_FILE_BYTES:
+    if len(raw) > MAX_FILE_BYTES:
         raise UserError(f"{path} is larger than 1 MiB, so it is no configuration")
     encoding = _encoding(raw)
     try:

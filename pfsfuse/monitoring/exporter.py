@@ -15,8 +15,8 @@ from prometheus_client.registry import Collector
 from pfsfuse.monitoring.metrics import Metric, Reading
 
 log = logging.getLogger(__name__)
-MOST_CONNECTIONS = 32
-MOST_REQUEST_BYTES = 16_384
+MAX_CONNECTIONS = 32
+MAX_REQUEST_BYTES = 16_384
 EXCHANGE_S = 10.0
 TEXT = "text/plain; charset=utf-8"
 EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
@@ -39,7 +39,7 @@ async def export(listening: socket.socket, read: Callable[[], Reading]) -> None:
                 log.warning("cannot accept a request for metrics: %s", error.strerror)
                 await trio.sleep(1)
                 continue
-            if len(exchanges) >= MOST_CONNECTIONS:  # the oldest makes room, so idlers lock nobody out
+            if len(exchanges) >= MAX_CONNECTIONS:  # the oldest makes room, so idlers lock nobody out
                 oldest = next(iter(exchanges))
                 del exchanges[oldest]
                 oldest.cancel()
@@ -49,9 +49,9 @@ async def export(listening: socket.socket, read: Callable[[], Reading]) -> None:
 
 
 async def _exchange(stream: trio.SocketStream, read: Callable[[], Reading]) -> None:
-    connection = h11.Connection(h11.SERVER, MOST_REQUEST_BYTES)
+    connection = h11.Connection(h11.SERVER, MAX_REQUEST_BYTES)
     while (request := connection.next_event()) is h11.NEED_DATA:
-        connection.receive_data(await stream.receive_some(MOST_REQUEST_BYTES))
+        connection.receive_data(await stream.receive_some(MAX_REQUEST_BYTES))
     if not isinstance(request, h11.Request):
         return
     try:

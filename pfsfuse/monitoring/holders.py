@@ -8,11 +8,11 @@ from msgspec import Struct
 
 from pfsfuse.client.metadata.permissions import User, check_access
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES, ROOT, Attributes
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES, ROOT, Attributes
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
 from pfsfuse.protocol.messages.status import GetHolders, HeldLock, Holder, Peek
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
 Extent = tuple[int, int | None]  # half-open; None stands for no end
 
@@ -57,11 +57,11 @@ class FileView(Struct):
     complete: bool
 
 
-async def inspect_file(link: Link, path: bytes, user: User) -> FileView:
+async def inspect_file(channel: Channel, path: bytes, user: User) -> FileView:
     """`path` starts at the cluster's root. `user` must be allowed to read the file."""
-    file = await _walk(link, path, user)
+    file = await _walk(channel, path, user)
     check_access(user, file, os.R_OK)
-    held = await link.call(GetHolders(file.ino))
+    held = await channel.call(GetHolders(file.ino))
     recipe = file.recipe
     return FileView(
         file.ino,
@@ -74,8 +74,8 @@ async def inspect_file(link: Link, path: bytes, user: User) -> FileView:
     )
 
 
-async def _walk(link: Link, path: bytes, user: User) -> Attributes:
-    inode = (await link.call(Peek(ROOT))).attributes
+async def _walk(channel: Channel, path: bytes, user: User) -> Attributes:
+    inode = (await channel.call(Peek(ROOT))).attributes
     for name in path.split(b"/"):
         if name in (b"", b"."):
             continue
@@ -84,9 +84,11 @@ async def _walk(link: Link, path: bytes, user: User) -> Attributes:
         if not inode.is_directory:
             raise fail(errno.ENOTDIR)
         check_access(user, inode, os.X_OK)
-        if len(name) > MOST_NAME_BYTES:
+        if len(name) > MAX_NAME_BYTES:
             raise fail(errno.ENAMETOOLONG)
-        inode = (await link.call(Peek(inode.parent) if name == b".." else Peek(inode.ino, name))).attributes
+        inode = (
+            await channel.call(Peek(inode.parent) if name == b".." else Peek(inode.ino, name))
+        ).attributes
     return inode
 
 

@@ -18,9 +18,9 @@ def client_reading(core: Core) -> Reading:
         else:
             name = f"mount_{key}_total" if key in counters else f"mount_{key}"
             metrics.append(Metric(name, f"{key} of pfs stats", value))
-    for link in core.servers.links.values():
-        if link.trouble:
-            link.probe()  # an idle mount would not notice the server's return
-    away = [link for link in (session, *core.servers.links.values()) if link.trouble]
-    problems = [link.describe_trouble() for link in away]
+    for channel in core.servers.channels.values():
+        if channel.unreachable:
+            channel.probe()  # an idle mount would not notice the server's return
+    away = [channel for channel in (session, *core.servers.channels.values()) if channel.unreachable]
+    problems = [channel.describe_unreachable() for channel in away]
     return Reading(metrics, problems if session.is_valid else ["the lease has run out", *problems])

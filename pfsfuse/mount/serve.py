@@ -13,14 +13,14 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.client.core import open_core
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.metrics import Endpoint
 from pfsfuse.mount.fuse import device, requests
 from pfsfuse.mount.fuse.request_loop import RequestLoop
-from pfsfuse.mount.kernel_cache.invalidation_threads import Errands
+from pfsfuse.mount.kernel_cache.invalidation_threads import InvalidationThreads
 from pfsfuse.mount.metrics import client_reading
 from pfsfuse.mount.modes import Parts, open_close_mode, strict_mode
 
@@ -32,7 +32,7 @@ DRAIN_S = 5.0
 async def serve(
     config: Config, mount_point: Path, kernel_options: list[str], on_ready: Callable[[], None]
 ) -> None:
-    endpoint, errands = Endpoint(config.metrics), Errands()
+    endpoint, threads = Endpoint(config.metrics), InvalidationThreads()
     if config.consistency == "strict":
         mode = strict_mode
     elif config.cache_dir and config.cache_dir.resolve().is_relative_to(mount_point):
@@ -40,7 +40,7 @@ async def serve(
     else:
         mode = open_close_mode
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-        async with open_core(config, f"mount {mount_point}") as core, mode(core, errands) as parts:
+        async with open_core(config, f"mount {mount_point}") as core, mode(core, threads) as parts:
             core.metric_sources.append(device.request_counts)
             loop = RequestLoop(parts.diverted.receive)
             _mount(parts.handlers, config, mount_point, kernel_options)
@@ -53,10 +53,10 @@ async def serve(
                     log.info("mounted %s on %s", config.path, mount_point)
                     on_ready()
                     await anext(signals)
-                    await _drain(parts, errands)
+                    await _drain(parts, threads)
                     nursery.cancel_scope.cancel()
             finally:
-                core.table.outer = OuterCache()
+                core.table.outer = InvalidationHooks()
                 pyfuse3.close()
     log.info("unmounted %s", mount_point)
 
@@ -109,11 +109,11 @@ def _tune(mount_point: Path) -> None:
         log.error("THIS KERNEL KEEPS LOCKS TO ITSELF: flock and fcntl do not exclude other mounts")
 
 
-async def _drain(parts: Parts, errands: Errands) -> None:
+async def _drain(parts: Parts, threads: InvalidationThreads) -> None:
     """Collect what mappings changed; then free every thread, as one in the kernel outlasts the process."""
     with trio.move_on_after(DRAIN_S):
         await parts.collect_mapped()
     with trio.move_on_after(DRAIN_S):
-        while errands.running:
+        while threads.running:
             requests.interrupt_all()
             await trio.sleep(0.01)

@@ -8,8 +8,8 @@ from pfsfuse.protocol.messages.base import Count, Record, Time, Word
 from pfsfuse.protocol.recipe import Recipe
 
 ROOT = 1
-MOST_NAME_BYTES = 255
-MOST_FILE_BYTES = 1 << 60
+MAX_NAME_BYTES = 255
+MAX_FILE_BYTES = 1 << 60
 
 
 class Attributes(Record):

@@ -17,7 +17,7 @@ MAGIC: bytes = msgpack.packb("pfsfuse backup")
 VERSION = 1
 TRAILER_BYTES = len(msgpack.packb(hashlib.sha256().digest()))
 CHUNK_BYTES = 1 << 20
-MOST_VALUE_BYTES = 512 << 20
+MAX_VALUE_BYTES = 512 << 20
 
 
 class Header(msgspec.Struct):
@@ -61,7 +61,7 @@ class BackupReader:
         if not _matches_digest(file):
             raise UserError(f"{name} is damaged or incomplete: its checksum does not match")
         file.seek(len(MAGIC))
-        self._unpacker = msgpack.Unpacker(file, max_buffer_size=MOST_VALUE_BYTES)
+        self._unpacker = msgpack.Unpacker(file, max_buffer_size=MAX_VALUE_BYTES)
         if (version := self._next(int)) != VERSION:
             raise UserError(f"{name} has backup format {version}, not {VERSION}; upgrade pfsfuse")
         self.header: Header = self._next(Header)

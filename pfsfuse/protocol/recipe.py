@@ -11,19 +11,19 @@ from pfsfuse.protocol.messages.base import Count, Record
 from pfsfuse.protocol.ranges import Range
 
 
-class Cut(Record):
+class Truncation(Record):
     """From this generation on, what was written earlier at or past `size` is gone."""
 
     generation: Count
     size: Count
 
 
-class Share(Record):
+class ObjectRef(Record):
     """One column's object as a file server sees it. Sizes in `cuts` count bytes of the object."""
 
     object: Count
     generation: Count
-    cuts: tuple[Cut, ...] = ()
+    cuts: tuple[Truncation, ...] = ()
 
 
 class Run(NamedTuple):
@@ -43,7 +43,7 @@ class Recipe(Record):
     write_quorum: Count = 1
     read_quorum: Count = 1
     generation: Count = 0  # file servers refuse requests from an earlier one
-    cuts: tuple[Cut, ...] = ()  # those that some server may not have applied yet
+    cuts: tuple[Truncation, ...] = ()  # those that some server may not have applied yet
     suspect: bool = False  # a write may have stopped short of its quorum
 
     @property
@@ -58,9 +58,11 @@ class Recipe(Record):
     def servers(self) -> list[str]:
         return list(dict.fromkeys(server for column in self.columns for server in column))
 
-    def share(self, column: int) -> Share:
-        cuts = self.cuts and tuple(Cut(c.generation, self.share_size(column, c.size)) for c in self.cuts)
-        return Share(self.object + column, self.generation, cuts)
+    def share(self, column: int) -> ObjectRef:
+        cuts = self.cuts and tuple(
+            Truncation(c.generation, self.share_size(column, c.size)) for c in self.cuts
+        )
+        return ObjectRef(self.object + column, self.generation, cuts)
 
     def share_size(self, column: int, file_size: int) -> int:
         """How many of the file's first `file_size` bytes belong to the column."""
@@ -84,11 +86,11 @@ class Recipe(Record):
         rounds, column = divmod(stripe, len(self.columns))
         return column, rounds * per_stripe + within
 
-    def runs(self, first: int, end: int, most_blocks: int) -> Iterator[Run]:
-        """Split blocks of the file at stripe edges, and wherever a run would grow past `most_blocks`."""
+    def runs(self, first: int, end: int, max_blocks: int) -> Iterator[Run]:
+        """Split blocks of the file at stripe edges, and wherever a run would grow past `max_blocks`."""
         per_stripe = self.stripe_size // self.block_size
         while first < end:
             (column, in_object), within = self.locate(first), first % per_stripe
-            stop = min(end, first - within + per_stripe, first - within % most_blocks + most_blocks)
+            stop = min(end, first - within + per_stripe, first - within % max_blocks + max_blocks)
             yield Run(column, first, stop, in_object)
             first = stop

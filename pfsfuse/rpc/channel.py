@@ -14,14 +14,14 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Failure, Message, Ping, ReplyT, Request
 from pfsfuse.rpc import handshake
 from pfsfuse.rpc.connection import Connection
-from pfsfuse.rpc.frames import NO_BULK, Buffer, Frame, ProtocolError, Vocabulary
+from pfsfuse.rpc.frames import NO_BULK, Buffer, Frame, MessageSet, ProtocolError
 from pfsfuse.rpc.poller import REPLY_SPIN_S, poller
 
 log = logging.getLogger(__name__)
 WATCH_S = 0.25
 SUSPECT_AFTER_S = 1.0
 REDIAL_AFTER_S = 10.0
-LONGEST_RETRY_S = 0.5
+MAX_RETRY_S = 0.5
 AFTERMATH_S = 1.5
 STEADY_AFTER_S = 1.0  # a connection that breaks sooner is no sign that the server is back
 
@@ -47,7 +47,7 @@ class Call(Generic[ReplyT]):
         self._event: trio.Event | None = None
 
     async def wait(self) -> ReplyT:
-        if not (self.done or poller().attend(lambda: self.done, REPLY_SPIN_S)):
+        if not (self.done or poller().poll_until(lambda: self.done, REPLY_SPIN_S)):
             if self._event is None:
                 self._event = trio.Event()
             await self._event.wait()
@@ -64,7 +64,7 @@ class Call(Generic[ReplyT]):
             self._event.set()
 
 
-class Link:
+class Channel:
     """Calls to one server. After a break it dials again and resends what is unanswered, in order.
 
     A call fails with EIO once the server has been silent for `timeout_s` of the call's life.
@@ -78,18 +78,18 @@ class Link:
         self,
         config: Config,
         servers: Sequence[tuple[str, Address]],
-        vocabulary: Vocabulary,
+        message_set: MessageSet,
         timeout_s: float,
     ) -> None:
         self.servers = servers  # alternatives, of which one is active
         self.name, self.address = servers[0]
         self.timeout_s = timeout_s
-        self.trouble: OSError | None = None  # why the server is thought to be away
+        self.unreachable: OSError | None = None  # why the server is thought to be away
         self.connection: Connection | None = None
         self.ready = False
         self.pending: dict[int, Call[Any]] = {}
         self.last_call = 0
-        self._config, self._vocabulary = config, vocabulary
+        self._config, self._message_set = config, message_set
         self._heard_at = self._answered_at = trio.current_time()
         self._gave_up_at = -math.inf
         self._flapping_since = math.inf
@@ -103,7 +103,7 @@ class Link:
     @property
     def has_just_given_up(self) -> bool:
         """The kernel and read-ahead try again within one system call, which must not wait once more."""
-        return self.trouble is not None and trio.current_time() < self._gave_up_at + AFTERMATH_S
+        return self.unreachable is not None and trio.current_time() < self._gave_up_at + AFTERMATH_S
 
     def note_giving_up(self) -> None:
         if not self.has_just_given_up:
@@ -145,7 +145,7 @@ class Link:
             self.connection.send(0, message)
 
     def probe(self) -> None:
-        """Have the link find out whether the server is back, though nothing else is asked of it."""
+        """Have the channel find out whether the server is back, though nothing else is asked of it."""
         if self._ping is None or self._ping.done:
             self._ping = self.submit(Ping())
 
@@ -158,7 +158,7 @@ class Link:
                 await self._wanted.wait()
                 nursery.start_soon(self._watch)
                 await self._stay_connected()
-        self.fail_calls(list(self.pending.values()), f"the link to {self.name} is closed")
+        self.fail_calls(list(self.pending.values()), f"the channel to {self.name} is closed")
 
     async def greet(self) -> None:
         """What a subclass says on each new connection, with `submit_greeting`, before calls resume."""
@@ -183,12 +183,12 @@ class Link:
             try:
                 connection = await self._dial()
             except OSError as error:
-                self._note_trouble(error.__cause__ if isinstance(error.__cause__, OSError) else error)
+                self._note_unreachable(error.__cause__ if isinstance(error.__cause__, OSError) else error)
             else:
                 if await self._use(connection):
                     delay_s = 0.0
             await trio.sleep(delay_s)
-            delay_s = min(2 * delay_s + 0.01, LONGEST_RETRY_S)
+            delay_s = min(2 * delay_s + 0.01, MAX_RETRY_S)
             while not self.pending:
                 self._redial = trio.Event()
                 await self._redial.wait()
@@ -196,7 +196,7 @@ class Link:
     async def _dial(self) -> Connection:
         """A frozen server's kernel still accepts, and must not keep us from the one that took over."""
         with trio.move_on_after(self._config.lease_s / 4 if len(self.servers) > 1 else math.inf):
-            return await handshake.dial(self._config, self.name, self.address, self._vocabulary)
+            return await handshake.dial(self._config, self.name, self.address, self._message_set)
         raise TimeoutError(errno.ETIMEDOUT, "no answer")
 
     async def _use(self, connection: Connection) -> bool:
@@ -225,18 +225,18 @@ class Link:
         try:
             await self.greet()
         except OSError as error:
-            self._note_trouble(error)
+            self._note_unreachable(error)
             connection.close()
             return
         self.ready = True
         self._heard_at = trio.current_time()
-        self._clear_trouble()
+        self._note_reachable()
         for call in self.pending.values():
             connection.send(call.id, call.request, call.bulk)
 
     def _handle(self, frame: Frame) -> None:
-        if self.trouble and self.ready:
-            self._clear_trouble()
+        if self.unreachable and self.ready:
+            self._note_reachable()
         if not frame.call:
             self.pushed(frame.message)
             return
@@ -252,7 +252,7 @@ class Link:
             call.finish(None, frame.bulk)
 
     async def _watch(self) -> None:
-        """Sleeps for good while nothing is pending, so an idle link costs nothing."""
+        """Sleeps for good while nothing is pending, so an idle channel costs nothing."""
         while True:
             await self._wanted.wait()
             self._watching = True
@@ -274,8 +274,8 @@ class Link:
         silent_s = now - max(self._heard_at, next(iter(self.pending.values())).started_at)
         if silent_s > WATCH_S:
             self.probe()
-        if silent_s > SUSPECT_AFTER_S and not self.trouble:
-            self._note_trouble(TimeoutError(errno.ETIMEDOUT, "no answer"))
+        if silent_s > SUSPECT_AFTER_S and not self.unreachable:
+            self._note_unreachable(TimeoutError(errno.ETIMEDOUT, "no answer"))
         if self.connection and min(silent_s, now - self.connection.heard_at) > self._redial_after_s():
             self.connection.close()
         since = now - self.timeout_s
@@ -288,13 +288,13 @@ class Link:
                 self.note_giving_up()
             if self.connection and self.ready:
                 self.connection.close()  # drops the buffers of what was never sent
-            self.fail_calls(overdue, self.describe_trouble())
+            self.fail_calls(overdue, self.describe_unreachable())
 
     def _redial_after_s(self) -> float:
         return min(REDIAL_AFTER_S, self._config.lease_s / 2)
 
-    def describe_trouble(self) -> str:
-        cause = (self.trouble.strerror or self.trouble) if self.trouble else "no answer"
+    def describe_unreachable(self) -> str:
+        cause = (self.unreachable.strerror or self.unreachable) if self.unreachable else "no answer"
         return f"cannot reach {self.name} at {self.address}: {cause}"
 
     def fail_calls(self, calls: list[Call[Any]], detail: str) -> None:
@@ -302,18 +302,18 @@ class Link:
             if self.pending.pop(call.id, None):
                 call.finish(fail(errno.EIO, detail))
 
-    def _note_trouble(self, error: OSError) -> None:
-        first, self.trouble = self.trouble is None, error
+    def _note_unreachable(self, error: OSError) -> None:
+        first, self.unreachable = self.unreachable is None, error
         if first:
-            log.info("%s", self.describe_trouble())
-            self.troubled()
+            log.info("%s", self.describe_unreachable())
+            self.became_unreachable()
 
-    def _clear_trouble(self) -> None:
-        if self.trouble:
-            self.trouble = None
+    def _note_reachable(self) -> None:
+        if self.unreachable:
+            self.unreachable = None
             log.info("%s answers again", self.name)
 
-    def troubled(self) -> None:
+    def became_unreachable(self) -> None:
         """Called when the server is first thought to be away."""
 
     def disconnected(self) -> None:

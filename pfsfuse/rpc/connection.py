@@ -18,7 +18,7 @@ from pfsfuse.protocol.messages.base import Message
 from pfsfuse.rpc.frames import Buffer, Frame, FrameReader, encode
 from pfsfuse.rpc.poller import poller
 
-MOST_BUFFERS = 512  # in one sendmsg; the kernel takes 1024
+MAX_BUFFERS = 512  # in one sendmsg; the kernel takes 1024
 PAUSE_ABOVE_BYTES = 8 << 20
 STALLED_FRAME_S = 30.0
 READS_IN_A_TURN = 4
@@ -175,7 +175,7 @@ class Connection:
                 if self._encrypted:
                     sent = self._socket.send(unsent[0]) if len(unsent[0]) else 0
                 else:
-                    sent = self._socket.sendmsg(islice(unsent, MOST_BUFFERS), (), socket.MSG_NOSIGNAL)
+                    sent = self._socket.sendmsg(islice(unsent, MAX_BUFFERS), (), socket.MSG_NOSIGNAL)
             except WOULD_BLOCK:
                 return
             except OSError:

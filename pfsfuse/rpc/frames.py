@@ -15,7 +15,7 @@ from pfsfuse.protocol.messages.base import Message
 
 Buffer = bytes | bytearray | memoryview
 PREFIX = struct.Struct("<IIQ")
-MOST_FRAME_BYTES = 8 << 20
+MAX_FRAME_BYTES = 8 << 20
 STAGING_BYTES = 16 << 10
 NO_BULK = memoryview(b"")
 _unzeroed_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
@@ -40,7 +40,7 @@ def encode(call: int, message: Message, bulk: Sequence[Buffer] = ()) -> list[Buf
     return [PREFIX.pack(len(header), sum(map(len, bulk)), call) + header, *bulk]
 
 
-class Vocabulary:
+class MessageSet:
     """The messages that a connection accepts."""
 
     def __init__(self, messages: Sequence[type[Message]]) -> None:
@@ -61,9 +61,9 @@ class FrameReader:
     directly and the frame's bulk then refers to.
     """
 
-    def __init__(self, vocabulary: Vocabulary, most_bytes: int = MOST_FRAME_BYTES) -> None:
-        self.vocabulary = vocabulary
-        self.most_bytes = most_bytes
+    def __init__(self, message_set: MessageSet, max_bytes: int = MAX_FRAME_BYTES) -> None:
+        self.message_set = message_set
+        self.max_bytes = max_bytes
         self._staging = memoryview(bytearray(STAGING_BYTES))
         self._start = self._end = 0
         self._long: memoryview | None = None
@@ -90,15 +90,15 @@ class FrameReader:
         if self._long_filled < len(self._long):
             return iter(())
         body, self._long, split = self._long, None, self._long_header_bytes
-        return iter((Frame(self._long_call, self.vocabulary.decode(body[:split]), body[split:]),))
+        return iter((Frame(self._long_call, self.message_set.decode(body[:split]), body[split:]),))
 
     def _staged_frames(self) -> Iterator[Frame]:
         staging = self._staging
         while self._end - self._start >= PREFIX.size:
             header_bytes, bulk_bytes, call = PREFIX.unpack_from(staging, self._start)
             length = header_bytes + bulk_bytes
-            if length > self.most_bytes:
-                raise ProtocolError(f"a frame of {length} bytes is over the limit of {self.most_bytes}")
+            if length > self.max_bytes:
+                raise ProtocolError(f"a frame of {length} bytes is over the limit of {self.max_bytes}")
             body = self._start + PREFIX.size
             if body + length > self._end:
                 if PREFIX.size + length > STAGING_BYTES:
@@ -106,7 +106,7 @@ class FrameReader:
                 return
             split, self._start = body + header_bytes, body + length
             bulk = memoryview(bytes(staging[split : self._start])) if bulk_bytes else NO_BULK
-            yield Frame(call, self.vocabulary.decode(staging[body:split]), bulk)
+            yield Frame(call, self.message_set.decode(staging[body:split]), bulk)
 
     def _begin_long(self, begun: memoryview, length: int, header_bytes: int, call: int) -> None:
         self._long = memoryview(_unzeroed_bytearray(None, length))  # the socket fills it before it is read

@@ -15,11 +15,11 @@ from pfsfuse.config import Address, Config, TlsConfig
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.messages.base import Count, Failure, Label, Message
 from pfsfuse.rpc.connection import Connection
-from pfsfuse.rpc.frames import MOST_FRAME_BYTES, FrameReader, ProtocolError, Vocabulary
+from pfsfuse.rpc.frames import MAX_FRAME_BYTES, FrameReader, MessageSet, ProtocolError
 
 PROTOCOL_VERSION = 1
 HANDSHAKE_S = 5.0
-MOST_HANDSHAKE_BYTES = 1024
+MAX_HANDSHAKE_BYTES = 1024
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 MessageT = TypeVar("MessageT", bound=Message)
 
@@ -39,14 +39,14 @@ class Proof(Message):
     digest: Digest
 
 
-HANDSHAKE = Vocabulary([Hello, Challenge, Proof, Failure])
+HANDSHAKE = MessageSet([Hello, Challenge, Proof, Failure])
 
 
 class Refused(ConnectionError):
     """The two sides do not belong together; trying again will not help."""
 
 
-async def dial(config: Config, name: str, address: Address, vocabulary: Vocabulary) -> Connection:
+async def dial(config: Config, name: str, address: Address, message_set: MessageSet) -> Connection:
     """Connect to the named server. Raises OSError, `Refused` among them."""
     with trio.move_on_after(HANDSHAKE_S):
         stream = await trio.open_tcp_stream(address.host, address.port)
@@ -56,18 +56,18 @@ async def dial(config: Config, name: str, address: Address, vocabulary: Vocabula
                 context = _client_context(config.tls)
                 sock = context.wrap_socket(sock, server_hostname=address.host, do_handshake_on_connect=False)
                 await _shake_tls(sock)
-            connection = Connection(sock, FrameReader(HANDSHAKE, MOST_HANDSHAKE_BYTES))
+            connection = Connection(sock, FrameReader(HANDSHAKE, MAX_HANDSHAKE_BYTES))
             await _prove_as_client(connection, config, name)
         except BaseException as error:
             sock.close()
             if isinstance(error, ProtocolError | ssl.SSLCertVerificationError):
                 raise Refused(f"not a server of this cluster: {error}") from None
             raise
-        return _admit(connection, vocabulary)
+        return _admit(connection, message_set)
     raise TimeoutError(errno.ETIMEDOUT, "no answer")
 
 
-async def answer(config: Config, name: str, sock: socket.socket, vocabulary: Vocabulary) -> Connection:
+async def answer(config: Config, name: str, sock: socket.socket, message_set: MessageSet) -> Connection:
     """The server's side of `dial`. Closes the socket and raises OSError or ProtocolError on failure."""
     try:
         with trio.move_on_after(HANDSHAKE_S):
@@ -76,9 +76,9 @@ async def answer(config: Config, name: str, sock: socket.socket, vocabulary: Voc
                 context = server_context(config.tls)
                 sock = context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
                 await _shake_tls(sock)
-            connection = Connection(sock, FrameReader(HANDSHAKE, MOST_HANDSHAKE_BYTES))
+            connection = Connection(sock, FrameReader(HANDSHAKE, MAX_HANDSHAKE_BYTES))
             await _prove_as_server(connection, config, name)
-            return _admit(connection, vocabulary)
+            return _admit(connection, message_set)
         raise TimeoutError(errno.ETIMEDOUT, "no handshake in time")
     except BaseException:
         sock.close()
@@ -127,8 +127,8 @@ async def _expect(connection: Connection, kind: type[MessageT]) -> MessageT:
     return message
 
 
-def _admit(connection: Connection, vocabulary: Vocabulary) -> Connection:
-    connection.reader.vocabulary, connection.reader.most_bytes = vocabulary, MOST_FRAME_BYTES
+def _admit(connection: Connection, message_set: MessageSet) -> Connection:
+    connection.reader.message_set, connection.reader.max_bytes = message_set, MAX_FRAME_BYTES
     return connection
 
 

@@ -10,21 +10,21 @@ import trio
 from pfsfuse.config import Config, ServerConfig
 from pfsfuse.rpc import handshake
 from pfsfuse.rpc.connection import Connection
-from pfsfuse.rpc.frames import ProtocolError, Vocabulary
+from pfsfuse.rpc.frames import MessageSet, ProtocolError
 from pfsfuse.rpc.poller import poller
 from pfsfuse.system.files import listen
 
 log = logging.getLogger(__name__)
-MOST_STRANGERS = 256
-MOST_CONNECTIONS = 8192
+MAX_STRANGERS = 256
+MAX_CONNECTIONS = 8192
 OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 
 class Listener:
     """Binds at once, so that a port in use is reported before the server says that it is ready."""
 
-    def __init__(self, config: Config, server: ServerConfig, vocabulary: Vocabulary) -> None:
-        self._config, self._name, self._vocabulary = config, server.name, vocabulary
+    def __init__(self, config: Config, server: ServerConfig, message_set: MessageSet) -> None:
+        self._config, self._name, self._message_set = config, server.name, message_set
         self._strangers: dict[trio.CancelScope, None] = {}
         self._admitted = 0
         if config.tls:
@@ -35,7 +35,7 @@ class Listener:
 
     async def serve(self, attend: Callable[[Connection], Awaitable[None]]) -> None:
         """Call `attend` for each admitted connection. It calls `Connection.run`."""
-        poller().lingers = True
+        poller().busy_polls = True
         poller().allow_blocking()
         with self._socket:
             async with trio.open_nursery() as nursery:
@@ -58,7 +58,7 @@ class Listener:
             return
         self._admitted += 1
         try:
-            if self._admitted <= MOST_CONNECTIONS:
+            if self._admitted <= MAX_CONNECTIONS:
                 await attend(connection)
         except* ProtocolError as errors:
             log.warning("dropped the connection from %s: %s", peer, errors.exceptions[0])
@@ -67,14 +67,14 @@ class Listener:
             connection.release()
 
     async def _admit(self, sock: socket.socket, peer: str) -> Connection | None:
-        if len(self._strangers) >= MOST_STRANGERS:  # the oldest makes room, so idlers lock nobody out
+        if len(self._strangers) >= MAX_STRANGERS:  # the oldest makes room, so idlers lock nobody out
             oldest = next(iter(self._strangers))
             del self._strangers[oldest]
             oldest.cancel()
         with trio.CancelScope() as scope:
             self._strangers[scope] = None
             try:
-                return await handshake.answer(self._config, self._name, sock, self._vocabulary)
+                return await handshake.answer(self._config, self._name, sock, self._message_set)
             except (ProtocolError, handshake.Refused) as error:
                 log.warning("refused a connection from %s: %s", peer, error)
             except OSError as error:

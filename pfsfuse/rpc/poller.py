@@ -2,7 +2,7 @@
 
 Putting a task to sleep and waking it costs more than most requests do, and a process more again. So
 the descriptors stay in one epoll set with a callback each. A task that expects something soon calls
-`attend`; at other times a task of the poller's own waits for the set.
+`poll_until`; at other times a task of the poller's own waits for the set.
 """
 
 import contextlib
@@ -15,20 +15,20 @@ import trio
 
 REPLY_SPIN_S = 0.001
 REQUEST_SPIN_S = 0.0002
-LONGEST_RUN_S = 0.005  # without letting timers and other sockets have their turn
+MAX_RUN_S = 0.005  # without letting timers and other sockets have their turn
 CROWDED_AFTER_S = 0.001  # whoever keeps our core this long is not about to answer us
-SHORTEST_REST_S, LONGEST_REST_S = 0.002, 0.25
+MIN_REST_S, MAX_REST_S = 0.002, 0.25
 
 
 class Poller(trio.abc.Instrument):
     def __init__(self) -> None:
-        self.lingers = False  # a server sets it: one request tends to follow another
+        self.busy_polls = False  # a server sets it: one request tends to follow another
         self._epoll = select.epoll()
         self._callbacks: dict[int, Callable[[int], None]] = {}
         self._runnable: set[trio.lowlevel.Task] = set()
         self._may_block = False
         self._yield_at = self._spin_again_at = 0.0
-        self._rest_s = SHORTEST_REST_S
+        self._rest_s = MIN_REST_S
 
     def watch(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
         """The callback gets the events for as long as they hold. It must neither raise nor attend."""
@@ -40,13 +40,13 @@ class Poller(trio.abc.Instrument):
             self._epoll.unregister(descriptor)
 
     def allow_blocking(self) -> None:
-        """For a process whose work arrives here: `attend` may sleep, as threads and signals can wake it."""
+        """Lets `poll_until` sleep, in a process whose work arrives here. Threads and signals wake it."""
         with contextlib.suppress(AttributeError):  # trio does not publish this socket; without it, only spin
             wakeup = trio.lowlevel.current_trio_token()._reentry_queue.wakeup.wakeup_sock
             self.watch(wakeup.fileno(), select.EPOLLIN, self._on_wakeup)
             self._may_block = True
 
-    def attend(self, done: Callable[[], object], spin_s: float, grace_s: float = LONGEST_RUN_S) -> bool:
+    def poll_until(self, done: Callable[[], object], spin_s: float, grace_s: float = MAX_RUN_S) -> bool:
         """Run callbacks until `done`, unless a task has work to do or the loop's turn is overdue."""
         now = monotonic()
         spin_until = now + spin_s if now > self._spin_again_at else 0
@@ -64,10 +64,10 @@ class Poller(trio.abc.Instrument):
                 break
         return False
 
-    async def linger(self, done: Callable[[], object], spin_s: float) -> bool:
-        """Like `attend`, but goes on after the others have had their turn, until a whole run was quiet."""
-        quiet_at = monotonic() + (LONGEST_RUN_S if self._may_block else spin_s)
-        while not self.attend(done, spin_s, grace_s=0):
+    async def busy_poll(self, done: Callable[[], object], spin_s: float) -> bool:
+        """Like `poll_until`, but goes on after other tasks had their turn, until a whole run was quiet."""
+        quiet_at = monotonic() + (MAX_RUN_S if self._may_block else spin_s)
+        while not self.poll_until(done, spin_s, grace_s=0):
             if monotonic() > quiet_at:
                 return False
             await trio.lowlevel.checkpoint()
@@ -78,7 +78,7 @@ class Poller(trio.abc.Instrument):
             while True:
                 await trio.lowlevel.wait_readable(self._epoll.fileno())
                 self._dispatch(0)
-                while self.lingers and await self.linger(lambda: True, REQUEST_SPIN_S):
+                while self.busy_polls and await self.busy_poll(lambda: True, REQUEST_SPIN_S):
                     pass
 
     def task_scheduled(self, task: trio.lowlevel.Task) -> None:
@@ -88,7 +88,7 @@ class Poller(trio.abc.Instrument):
         self._runnable.discard(task)
 
     def after_io_wait(self, timeout: float) -> None:
-        self._yield_at = monotonic() + LONGEST_RUN_S
+        self._yield_at = monotonic() + MAX_RUN_S
 
     def _dispatch(self, timeout_s: float) -> bool:
         ready = self._epoll.poll(timeout_s, 64)
@@ -102,8 +102,8 @@ class Poller(trio.abc.Instrument):
 
     def _stop_spinning(self, now: float) -> None:
         """On a crowded machine spinning takes time from the very process that it waits for."""
-        again = now < self._spin_again_at + self._rest_s + LONGEST_RUN_S
-        self._rest_s = min(2 * self._rest_s, LONGEST_REST_S) if again else SHORTEST_REST_S
+        again = now < self._spin_again_at + self._rest_s + MAX_RUN_S
+        self._rest_s = min(2 * self._rest_s, MAX_REST_S) if again else MIN_REST_S
         self._spin_again_at = now + self._rest_s
 
 

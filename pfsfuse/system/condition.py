@@ -3,7 +3,7 @@
 import trio
 
 
-class Signal:
+class Condition:
     """Wakes whoever waits now. Costs nothing when nobody does. Waiters check their condition again."""
 
     __slots__ = ("_event",)

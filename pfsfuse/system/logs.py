@@ -7,7 +7,7 @@ from pathlib import Path
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.text import printable
 
-LARGEST_LOG_BYTES = 8 << 20
+MAX_LOG_BYTES = 8 << 20
 OLDER_LOGS = 2
 
 
@@ -33,7 +33,7 @@ def _rotating(file: Path) -> logging.Handler:
         file.parent.mkdir(parents=True, exist_ok=True)
         return logging.handlers.RotatingFileHandler(
             file,
-            maxBytes=LARGEST_LOG_BYTES,
+            maxBytes=MAX_LOG_BYTES,
             backupCount=OLDER_LOGS,
             encoding="utf-8",
             errors="backslashreplace",  # file names are bytes

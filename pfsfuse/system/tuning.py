@@ -5,7 +5,7 @@ import ctypes
 import gc
 import resource
 
-MOST_OPEN_FILES = 65_536
+MAX_OPEN_FILES = 65_536
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
@@ -13,7 +13,7 @@ def tune_process() -> None:
     _reuse_large_buffers()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MOST_OPEN_FILES)), hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MAX_OPEN_FILES)), hard))
     # The caches are large and long-lived, and hold few cycles: scanning them often is waste.
     gc.freeze()
     gc.set_threshold(10_000, 20, 50)

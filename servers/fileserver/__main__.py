@@ -19,8 +19,8 @@ from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
 from pfsfuse.servers.fileserver.connection import Session
 from pfsfuse.servers.fileserver.handlers import Handlers
 from pfsfuse.servers.fileserver.journal import recovery
-from pfsfuse.servers.fileserver.journal.checkpointer import Settler
-from pfsfuse.servers.fileserver.replica_pull import Puller
+from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
+from pfsfuse.servers.fileserver.replica_pull import ReplicaPull
 from pfsfuse.servers.fileserver.store.store import Store
 from pfsfuse.system.logs import setup_logging
 from pfsfuse.system.sd_notify import announce_ready
@@ -89,10 +89,10 @@ async def _serve(
 ) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
         async with trio.open_nursery() as nursery:
-            settler = Settler(store)
-            handlers = Handlers(store, settler, Puller(config, store, settler, nursery))
-            nursery.start_soon(settler.run)
-            nursery.start_soon(listener.serve, lambda peer: Session(handlers, settler, peer).run())
+            checkpointer = Checkpointer(store)
+            handlers = Handlers(store, checkpointer, ReplicaPull(config, store, checkpointer, nursery))
+            nursery.start_soon(checkpointer.run)
+            nursery.start_soon(listener.serve, lambda peer: Session(handlers, checkpointer, peer).run())
             nursery.start_soon(endpoint.serve, lambda: _reading(server.name, handlers))
             log.info("serving %s on %s", server.directory, server.address)
             announce_ready()

@@ -13,20 +13,20 @@ from pfsfuse.protocol.messages.data import Describe
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import Frame
 from pfsfuse.servers.fileserver.handlers import Handlers, Later, Reply
-from pfsfuse.servers.fileserver.journal.checkpointer import Settler
+from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
 from pfsfuse.servers.fileserver.store.store import NOT_YET
 from pfsfuse.servers.fileserver.store.would_block import Wait
 
 log = logging.getLogger(__name__)
-MOST_UNANSWERED = 1024
-MOST_QUEUED_BYTES = 32 << 20
+MAX_UNANSWERED = 1024
+MAX_QUEUED_BYTES = 32 << 20
 OUT_OF_TURN = (Ping, Describe)
 CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG)
 
 
 class Session:
-    def __init__(self, handlers: Handlers, settler: Settler, connection: Connection) -> None:
-        self._handlers, self._settler, self._connection = handlers, settler, connection
+    def __init__(self, handlers: Handlers, checkpointer: Checkpointer, connection: Connection) -> None:
+        self._handlers, self._checkpointer, self._connection = handlers, checkpointer, connection
         self._queue: deque[Frame] = deque()  # its head is waiting, and the rest for their turn
         self._queued_bytes = 0
         self._finishing = 0
@@ -83,7 +83,9 @@ class Session:
         while True:
             frame = self._queue[0]
             try:
-                outcome = await self._settler.patiently(partial(self._handlers.handle, frame), wait)
+                outcome = await self._checkpointer.retry_until_done(
+                    partial(self._handlers.handle, frame), wait
+                )
             except Exception as error:
                 outcome = _failure(frame, error)
             if isinstance(outcome, Later) and outcome.in_order:
@@ -99,7 +101,7 @@ class Session:
             wait = None
 
     def _regulate(self) -> None:
-        if len(self._queue) + self._finishing >= MOST_UNANSWERED or self._queued_bytes >= MOST_QUEUED_BYTES:
+        if len(self._queue) + self._finishing >= MAX_UNANSWERED or self._queued_bytes >= MAX_QUEUED_BYTES:
             self._connection.pause()
         else:
             self._connection.resume()

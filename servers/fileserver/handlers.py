@@ -32,10 +32,10 @@ from pfsfuse.protocol.messages.data import (
 )
 from pfsfuse.rpc.frames import Buffer, Frame, ProtocolError
 from pfsfuse.servers.fileserver.journal.checkpoint import Flush
-from pfsfuse.servers.fileserver.journal.checkpointer import Settler
-from pfsfuse.servers.fileserver.replica_pull import Puller
+from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
+from pfsfuse.servers.fileserver.replica_pull import ReplicaPull
 from pfsfuse.servers.fileserver.store.store import Store, Waited
-from pfsfuse.servers.fileserver.store.would_block import Cold, Wait
+from pfsfuse.servers.fileserver.store.would_block import NotCached, Wait
 
 log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]
@@ -52,11 +52,11 @@ class Later:
 
 
 class Handlers:
-    def __init__(self, store: Store, settler: Settler, puller: Puller) -> None:
+    def __init__(self, store: Store, checkpointer: Checkpointer, puller: ReplicaPull) -> None:
         self.requests = 0
-        self._store, self._settler, self._puller = store, settler, puller
+        self._store, self._checkpointer, self._puller = store, checkpointer, puller
         self._read_bytes = self._written_bytes = 0
-        self._most_read_blocks = TRANSFER_BYTES // store.block_bytes
+        self._max_read_blocks = TRANSFER_BYTES // store.block_bytes
         self._by_kind: dict[type[Message], Callable[[Any, memoryview, Waited], Reply | Later]] = {
             Ping: lambda *_: DONE,
             Describe: lambda *_: (self.health(), ()),
@@ -96,15 +96,13 @@ class Handlers:
     def foresee(self, request: Message) -> None:
         """Reads that queue behind a cold one can keep the disk busy meanwhile."""
         if isinstance(request, Read) and request.mode is DATA:
-            self._store.expect(
-                request.share.object, request.first, min(request.count, self._most_read_blocks)
-            )
+            self._store.expect(request.share.object, request.first, min(request.count, self._max_read_blocks))
 
     def _read(self, request: Read, _: memoryview, waited: Waited) -> Reply | Later:
         store, mode = self._store, request.mode
         if mode is VERIFY:
             return Later(partial(self._verify, request), in_order=True)
-        if mode is DATA and request.count > self._most_read_blocks:
+        if mode is DATA and request.count > self._max_read_blocks:
             raise fail(errno.EINVAL, f"a read may ask for {TRANSFER_BYTES} bytes at most")
         blocks = store.describe(request.share, request.first, request.count, waited)
         reply = Blocks(blocks, bool(store.rebuilding))
@@ -123,7 +121,7 @@ class Handlers:
                 if blocks and len(bulk) + blocks[0].length <= TRANSFER_BYTES:
                     bulk += store.read(share.object, blocks)
                     found = blocks[0]
-            except Cold:
+            except NotCached:
                 store.expect(share.object, 0, 1)
             except (Wait, OSError):
                 pass  # a `Read` of it will wait, or say what is wrong
@@ -135,9 +133,9 @@ class Handlers:
         """A transfer's worth at a time, so that other connections are served in between."""
         reply = Blocks([], bool(self._store.rebuilding), [])
         end = request.first + request.count
-        for first in range(request.first, end, self._most_read_blocks):
-            step = partial(self._verify_some, request, first, min(self._most_read_blocks, end - first))
-            blocks, damaged = await self._settler.patiently(step)
+        for first in range(request.first, end, self._max_read_blocks):
+            step = partial(self._verify_some, request, first, min(self._max_read_blocks, end - first))
+            blocks, damaged = await self._checkpointer.retry_until_done(step)
             reply.blocks += blocks
             reply.damaged += damaged
             if blocks:
@@ -155,12 +153,12 @@ class Handlers:
     def _write(self, request: Write, bulk: memoryview, waited: Waited) -> Reply:
         written = self._store.write(request.share, request.pieces, bulk, waited)
         self._written_bytes += len(bulk)
-        self._settler.wrote(request.share.object, len(bulk))
+        self._checkpointer.wrote(request.share.object, len(bulk))
         return written, ()
 
     def _truncate(self, request: Truncate, _: memoryview, waited: Waited) -> Later:
         self._store.adopt(request.share, waited)
-        return Later(self._settler.flush_index)
+        return Later(self._checkpointer.flush_index)
 
     def _delete(self, request: Delete, *_: object) -> Reply:
         self._store.delete(request.objects)
@@ -168,7 +166,7 @@ class Handlers:
 
     def _sync(self, request: Sync, *_: object) -> Later:
         self._store.check_survived(request.writes)
-        return Later(partial(self._settler.sync, Flush(self._store, request.objects)))
+        return Later(partial(self._checkpointer.sync, Flush(self._store, request.objects)))
 
     def _pull(self, request: Pull, _: memoryview, waited: Waited) -> Later:
         self._store.adopt(request.share, waited)
@@ -179,4 +177,4 @@ class Handlers:
 
     def _rebuilt(self, request: Rebuilt, *_: object) -> Later:
         self._store.rebuilt(request.loss)
-        return Later(self._settler.flush_index)
+        return Later(self._checkpointer.flush_index)

@@ -20,53 +20,57 @@ from pfsfuse.protocol.messages.data import (
     ReadMode,
     checksum,
 )
-from pfsfuse.protocol.recipe import Share
-from pfsfuse.rpc.channel import Link
+from pfsfuse.protocol.recipe import ObjectRef
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.frames import Buffer
 from pfsfuse.rpc.message_sets import DATA
-from pfsfuse.servers.fileserver.journal.checkpointer import Settler
+from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
 from pfsfuse.servers.fileserver.store.store import Store, Waited
 
 PULL_TIMEOUT_S = 3.0
-LONGEST_READ_S = 30.0
-MOST_PULLS = 4  # from one source, so that a dead one holds up no other
-MOST_SOURCES = 32
+MAX_READ_S = 30.0
+MAX_PULLS = 4  # from one source, so that a dead one holds up no other
+MAX_SOURCES = 32
 Source = tuple[str, Address]
 
 
-class Puller:
-    def __init__(self, config: Config, store: Store, settler: Settler, nursery: trio.Nursery) -> None:
-        self._config, self._store, self._settler, self._nursery = config, store, settler, nursery
-        self._links: dict[Source, tuple[Link, trio.Semaphore]] = {}
+class ReplicaPull:
+    def __init__(
+        self, config: Config, store: Store, checkpointer: Checkpointer, nursery: trio.Nursery
+    ) -> None:
+        self._config, self._store, self._checkpointer, self._nursery = config, store, checkpointer, nursery
+        self._channels: dict[Source, tuple[Channel, trio.Semaphore]] = {}
         self._users: Counter[Source] = Counter()
 
     async def pull(self, request: Pull) -> None:
         """Stores every intact block that is wanted, and then fails if the source's copy of any is damaged."""
         share, damaged = request.share, 0
-        with self._link((request.source, Address(request.host, request.port))) as (link, turns):
+        with self._channel((request.source, Address(request.host, request.port))) as (channel, turns):
             asked_at = trio.current_time()
             async with turns:
-                if link.trouble and trio.current_time() - asked_at > PULL_TIMEOUT_S / 2:
-                    raise fail(errno.EIO, link.describe_trouble())  # as those before it just did
-                offered, _ = await _read(link, Read(share, request.first, request.count, ReadMode.DESCRIBE))
+                if channel.unreachable and trio.current_time() - asked_at > PULL_TIMEOUT_S / 2:
+                    raise fail(errno.EIO, channel.describe_unreachable())  # as those before it just did
+                offered, _ = await _read(
+                    channel, Read(share, request.first, request.count, ReadMode.DESCRIBE)
+                )
                 for first, count in self._transfers(await self._wanted(share, offered)):
-                    blocks, bulk = await _read(link, Read(share, first, count))
+                    blocks, bulk = await _read(channel, Read(share, first, count))
                     pieces, data = _intact(blocks, bulk)
                     damaged += len(blocks) - len(pieces)
-                    await self._settler.patiently(partial(self._store.write, share, pieces, data))
-                    self._settler.wrote(share.object, len(data))
+                    await self._checkpointer.retry_until_done(partial(self._store.write, share, pieces, data))
+                    self._checkpointer.wrote(share.object, len(data))
         if damaged:
             raise fail(errno.EIO, f"{request.source} has {damaged} damaged blocks of object {share.object}")
 
-    async def _wanted(self, share: Share, offered: list[BlockInfo]) -> list[int]:
+    async def _wanted(self, share: ObjectRef, offered: list[BlockInfo]) -> list[int]:
         wanted = []
         for theirs in offered:
-            if await self._settler.patiently(partial(self._lacks, share, theirs)):
+            if await self._checkpointer.retry_until_done(partial(self._lacks, share, theirs)):
                 wanted.append(theirs.block)
             await trio.lowlevel.checkpoint()
         return wanted
 
-    def _lacks(self, share: Share, theirs: BlockInfo, waited: Waited) -> bool:
+    def _lacks(self, share: ObjectRef, theirs: BlockInfo, waited: Waited) -> bool:
         for ours in self._store.describe(share, theirs.block, 1, waited):
             if ours.version == theirs.version:
                 return self._store.verified(share.object, ours, waited) is None
@@ -85,54 +89,54 @@ class Puller:
         return transfers
 
     @contextmanager
-    def _link(self, source: Source) -> Iterator[tuple[Link, trio.Semaphore]]:
-        if source not in self._links:
-            if len(self._links) >= MOST_SOURCES:
-                unused = next((other for other in self._links if not self._users[other]), None)
+    def _channel(self, source: Source) -> Iterator[tuple[Channel, trio.Semaphore]]:
+        if source not in self._channels:
+            if len(self._channels) >= MAX_SOURCES:
+                unused = next((other for other in self._channels if not self._users[other]), None)
                 if unused is None:
                     raise fail(errno.EBUSY, "pulling from too many servers at once")
                 self._drop(unused)
-            link = Link(self._config, [source], DATA, PULL_TIMEOUT_S)
-            self._links[source] = link, trio.Semaphore(MOST_PULLS)
-            self._nursery.start_soon(_run, link)
+            channel = Channel(self._config, [source], DATA, PULL_TIMEOUT_S)
+            self._channels[source] = channel, trio.Semaphore(MAX_PULLS)
+            self._nursery.start_soon(_run, channel)
         self._users[source] += 1
         try:
-            yield self._links[source]
+            yield self._channels[source]
         finally:
             self._users[source] -= 1
-            if not self._users[source] and self._links[source][0].trouble:
+            if not self._users[source] and self._channels[source][0].unreachable:
                 self._drop(source)  # or it would go on dialling
 
     def _drop(self, source: Source) -> None:
         del self._users[source]
-        self._links.pop(source)[0].close()
+        self._channels.pop(source)[0].close()
 
 
-async def _run(link: Link) -> None:
+async def _run(channel: Channel) -> None:
     """Whatever goes wrong with one source, such as a host that is no name at all, fails only its pulls."""
     try:
-        await link.run()
+        await channel.run()
     except* Exception as errors:
-        detail = f"the link to {link.name} failed: {errors!r:.300}"
-        link.trouble = fail(errno.EIO, detail)
-        link.fail_calls(list(link.pending.values()), detail)
+        detail = f"the channel to {channel.name} failed: {errors!r:.300}"
+        channel.unreachable = fail(errno.EIO, detail)
+        channel.fail_calls(list(channel.pending.values()), detail)
 
 
-async def _read(link: Link, request: Read) -> tuple[list[BlockInfo], Buffer]:
-    """The link's own limit counts silence; this one also ends the wait for a source that only stalls."""
+async def _read(channel: Channel, request: Read) -> tuple[list[BlockInfo], Buffer]:
+    """The channel's own limit counts silence; this one also ends the wait for a source that only stalls."""
     answered = trio.Event()
-    call = link.submit(request, on_done=lambda _: answered.set())
+    call = channel.submit(request, on_done=lambda _: answered.set())
     try:
-        with trio.move_on_after(LONGEST_READ_S):
+        with trio.move_on_after(MAX_READ_S):
             await answered.wait()
     finally:
-        link.abandon(call)
+        channel.abandon(call)
     if not call.done:
-        raise fail(errno.EIO, f"{link.name} did not answer a read")
+        raise fail(errno.EIO, f"{channel.name} did not answer a read")
     reply = await call.wait()
     end = request.first + request.count
     if not isinstance(reply, Blocks) or not all(request.first <= info.block < end for info in reply.blocks):
-        raise fail(errno.EIO, f"{link.name} answered with other blocks than were asked for")
+        raise fail(errno.EIO, f"{channel.name} answered with other blocks than were asked for")
     return reply.blocks, call.bulk[0]
 
 

@@ -19,7 +19,7 @@ WRITERS = 3
 FILE_UNITS = 1024
 SHARE_UNITS = 23  # writers take turns of this length in the shared file, so they share blocks too
 LOG_UNITS = 1024
-MOST_NAMES = 8
+MAX_NAMES = 8
 _stamps = itertools.count(1)
 
 
@@ -156,7 +156,7 @@ class Names:
         os.rename(f"names/{stamp}.new", f"names/{stamp}", src_dir_fd=home, dst_dir_fd=home)
         self._absent.add(f"{stamp}.new")
         present.append(stamp)
-        if len(present) > MOST_NAMES:
+        if len(present) > MAX_NAMES:
             oldest = present.pop(0)
             os.unlink(f"names/{oldest}", dir_fd=home)
             self._absent.add(str(oldest))

@@ -120,7 +120,7 @@ def test_a_get_in_progress_keeps_its_version(client, pfs, here, change):
 
 
 async def test_a_version_that_is_too_large_to_keep_fails_the_get(shared_cluster, here, monkeypatch):
-    monkeypatch.setattr(cluster_versions, "MOST_SAVED_BYTES", MIB)
+    monkeypatch.setattr(cluster_versions, "MAX_SAVED_BYTES", MIB)
     async with open_cluster(shared_cluster.config_path, ROOT) as backend:
         await put(backend, f"{here}/f", DATA[: 3 * MIB])
         async with (

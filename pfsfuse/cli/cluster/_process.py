@@ -15,7 +15,7 @@ from typing import Literal
 
 from pfsfuse.errors import UserError
 from pfsfuse.system import sd_notify, syscalls
-from pfsfuse.system.logs import LARGEST_LOG_BYTES
+from pfsfuse.system.logs import MAX_LOG_BYTES
 
 START_TIMEOUT_S = 60.0
 STOP_TIMEOUT_S = 15.0
@@ -116,7 +116,7 @@ class _Launch:
         self._channel.bind("")  # the kernel picks an abstract name
         address = "@" + self._channel.getsockname()[1:].decode()
         log = daemon.file("log")
-        if log.exists() and log.stat().st_size > LARGEST_LOG_BYTES:
+        if log.exists() and log.stat().st_size > MAX_LOG_BYTES:
             log.replace(daemon.file("log.1"))
         with log.open("ab") as output:
             self._log_offset = output.tell()

@@ -25,7 +25,7 @@ from pfsfuse.protocol.messages.base import ReplyT, Request
 from pfsfuse.protocol.messages.membership import AddServer, GetDrainProgress, SetDraining
 from pfsfuse.protocol.messages.metadata import FileServer
 from pfsfuse.protocol.messages.status import GetStatus
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
 POLL_S = 0.1
 
@@ -151,7 +151,7 @@ def replace(path: Path, name: str, address: Address | None, directory: Path | No
 
 
 def _ask(config: Config, request: Request[ReplyT]) -> ReplyT:
-    return administer(config, lambda link: link.call(request))
+    return administer(config, lambda channel: channel.call(request))
 
 
 def _announce(config: Config, name: str) -> None:
@@ -176,14 +176,14 @@ def _without(config: Config, name: str) -> str:
     return without_file_server(text, name) if any(s.name == name for s in config.file_servers) else text
 
 
-async def _follow_drain(name: str, link: Link) -> None:
-    await link.call(SetDraining(name, draining=True))
+async def _follow_drain(name: str, channel: Channel) -> None:
+    await channel.call(SetDraining(name, draining=True))
     console, trouble = Console(stderr=True), ""
     files_left = TextColumn("{task.fields[files]} files left")
     columns = TextColumn("Draining"), BarColumn(), DownloadColumn(True), files_left, TimeRemainingColumn()
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None, files="?")
-        while not (now := await link.call(GetDrainProgress(name))).finished:
+        while not (now := await channel.call(GetDrainProgress(name))).finished:
             total = now.moved_bytes + now.left_bytes
             bar.update(task, completed=now.moved_bytes, total=total, files=now.left_files)
             if now.trouble and now.trouble != trouble:

@@ -12,7 +12,7 @@ from pfsfuse.config import Config
 from pfsfuse.monitoring.text import printable
 from pfsfuse.protocol.messages.base import Done, Request
 from pfsfuse.protocol.messages.maintenance import GetProgress, Progress, Verdict
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
 _PREFIXES = {Verdict.PROBLEM: "", Verdict.REPAIRED: "repaired: ", Verdict.HARMLESS: "note: "}
 
@@ -20,10 +20,10 @@ _PREFIXES = {Verdict.PROBLEM: "", Verdict.REPAIRED: "repaired: ", Verdict.HARMLE
 def follow(config: Config, start: Request[Done], take: Callable[[Progress], object]) -> Progress:
     """Returns the last report."""
 
-    async def work(link: Link) -> Progress:
-        await link.call(start)
+    async def work(channel: Channel) -> Progress:
+        await channel.call(start)
         while True:
-            progress = await link.call(GetProgress())
+            progress = await channel.call(GetProgress())
             take(progress)
             if progress.finished:
                 return progress

@@ -10,7 +10,7 @@ from pfsfuse.client.admin import administer
 from pfsfuse.config import Config
 from pfsfuse.monitoring.text import table
 from pfsfuse.protocol.messages.membership import HeldFile, HeldName, HeldShare, Holdings, ListHoldings
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
 HEADINGS = "SIZE", "VERSION", "COLUMN", "BLOCKS", "LAST WRITE", "REPLICAS", "PATH"
 
@@ -27,11 +27,11 @@ def print_holdings(config: Config, name: str, as_json: bool) -> None:
     click.echo(table(HEADINGS, rows, text_columns={5, 6}))
 
 
-async def _fetch(name: str, link: Link) -> list[HeldName]:
+async def _fetch(name: str, channel: Channel) -> list[HeldName]:
     names: list[HeldName] = []
     page = Holdings([], ListHoldings(name).after)
     while page.resume_after:
-        page = await link.call(ListHoldings(name, page.resume_after))
+        page = await channel.call(ListHoldings(name, page.resume_after))
         names += page.names
     return names
 

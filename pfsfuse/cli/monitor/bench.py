@@ -26,7 +26,7 @@ from pfsfuse.monitoring.text import table
 WRITE_SHARES = {"read-heavy": 0.1, "write-heavy": 0.9, "equal": 0.5}
 PERCENTILES = 50, 90, 99, 100
 RECORDS_PER_FILE = 64
-LARGEST_RECORD_BYTES = 16 * MIB
+MAX_RECORD_BYTES = 16 * MIB
 CONNECT_S = 120.0
 
 _all_connected: Barrier  # in a client's process
@@ -72,8 +72,8 @@ def bench(path: Path, mix: str, ops: int, clients: int, files: int, size: int | 
     includes its quorum. The files lie in a new directory, which is removed afterwards.
     """
     config = load_config(path)
-    if size and size > LARGEST_RECORD_BYTES:
-        raise UserError(f"--size is at most {format_size(LARGEST_RECORD_BYTES)}")
+    if size and size > MAX_RECORD_BYTES:
+        raise UserError(f"--size is at most {format_size(MAX_RECORD_BYTES)}")
     directory = f"/pfs-bench-{secrets.token_hex(4)}"
     workload = Workload(config, [f"{directory}/{n}" for n in range(files)], size or config.block_bytes)
     kinds = ["write"] * round(ops * WRITE_SHARES[mix])

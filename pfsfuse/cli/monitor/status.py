@@ -34,7 +34,7 @@ def status(path: Path, as_json: bool, server: str | None) -> int:
         print_holdings(config, server, as_json)
         return HEALTHY
     try:
-        cluster = overview(config, administer(config, lambda link: link.call(GetStatus())))
+        cluster = overview(config, administer(config, lambda channel: channel.call(GetStatus())))
     except* OSError as errors:
         error = errors.exceptions[0]
         reason = str(getattr(error, "strerror", error))

@@ -14,9 +14,9 @@ from pfsfuse.config import Config, load_config
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.holders import Extent, FileView, HolderView, inspect_file
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
-MOST_RANGES_IN_A_ROW = 8
+MAX_RANGES_IN_A_ROW = 8
 OPERATOR = User(0, 0)  # whoever has the secret can read everything
 
 
@@ -31,9 +31,9 @@ def tokens(config_path: Path, path: str, as_json: bool) -> None:
     """
     config = load_config(config_path)
 
-    async def inspect(link: Link) -> FileView:
+    async def inspect(channel: Channel) -> FileView:
         try:
-            return await inspect_file(link, _within_cluster(config, os.fsencode(path)), OPERATOR)
+            return await inspect_file(channel, _within_cluster(config, os.fsencode(path)), OPERATOR)
         except OSError as error:
             raise UserError(f"{text.printable(path)}: {error.strerror}") from None
 
@@ -78,6 +78,6 @@ def _whole(holder: HolderView) -> str:
 
 
 def _ranges(extents: list[Extent]) -> str:
-    shown = ", ".join(text.span(*extent) for extent in extents[:MOST_RANGES_IN_A_ROW])
-    hidden = len(extents) - MOST_RANGES_IN_A_ROW
+    shown = ", ".join(text.span(*extent) for extent in extents[:MAX_RANGES_IN_A_ROW])
+    hidden = len(extents) - MAX_RANGES_IN_A_ROW
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown or "-"

@@ -17,7 +17,7 @@ from pfsfuse.config import Config, load_config
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.overview import Activity, Meter, Overview, Rates, overview
 from pfsfuse.protocol.messages.status import GetStatus
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 
 PATIENCE_S = 3.0
 SERVER_HEAD = "SERVER", "STATE", "READ/s", "WRITE/s", "REQUESTS/s", "FREE"
@@ -42,7 +42,7 @@ def top(path: Path, interval_s: float, count: int | None, as_json: bool) -> None
     """Watch the traffic of each server and client. Ctrl-C ends it."""
     config = load_config(path)
     with _screen(redraw=sys.stdout.isatty() and not count and not as_json) as show:
-        administer(config, lambda link: _watch(config, link, interval_s, count, as_json, show))
+        administer(config, lambda channel: _watch(config, channel, interval_s, count, as_json, show))
 
 
 @contextlib.contextmanager
@@ -59,21 +59,21 @@ def _screen(redraw: bool) -> Iterator[Callable[[str], None]]:
 
 async def _watch(
     config: Config,
-    link: Link,
+    channel: Channel,
     interval_s: float,
     count: int | None,
     as_json: bool,
     show: Callable[[str], None],
 ) -> None:
     meter = Meter()
-    meter.activity(await link.call(GetStatus()))
+    meter.activity(await channel.call(GetStatus()))
     for _ in range(count) if count else itertools.count():
         await trio.sleep(interval_s)
         status = None
         with trio.move_on_after(PATIENCE_S), contextlib.suppress(OSError):
-            status = await link.call(GetStatus())
+            status = await channel.call(GetStatus())
         if status is None:
-            trouble = link.describe_trouble()
+            trouble = channel.describe_unreachable()
             show(json.dumps({"health": "down", "problems": [trouble]}) if as_json else f"{trouble}\n")
             continue
         cluster, activity = overview(config, status), meter.activity(status)

@@ -8,8 +8,8 @@ import trio
 from pfsfuse.client.cache.inode import Directory, Inode
 
 PAUSE_S = 1.0
-FEWEST_NAMES, FEWEST_SUBDIRECTORIES = 3, 2
-MOST_LET_GO = 2048
+MIN_NAMES, MIN_SUBDIRECTORIES = 3, 2
+MAX_LET_GO = 2048
 
 
 def doomed_with(inode: Inode) -> list[Inode]:
@@ -24,13 +24,13 @@ def doomed_with(inode: Inode) -> list[Inode]:
     directory.removed_at = now
     if inode.directory and now - inode.directory.removed_at <= PAUSE_S:
         directory.emptied += 1
-    is_tree = directory.emptied >= FEWEST_SUBDIRECTORIES
+    is_tree = directory.emptied >= MIN_SUBDIRECTORIES
     if is_tree:
         directory.emptied = 0
-    elif len(directory.removed) < max(FEWEST_NAMES, min(len(directory.children), MOST_LET_GO) // 20):
+    elif len(directory.removed) < max(MIN_NAMES, min(len(directory.children), MAX_LET_GO) // 20):
         return []
     directory.removed.clear()
-    candidates = islice(_entries(directory, recursive=is_tree), MOST_LET_GO)
+    candidates = islice(_entries(directory, recursive=is_tree), MAX_LET_GO)
     return [child for child in candidates if not (child.directory or child.handles)]
 
 

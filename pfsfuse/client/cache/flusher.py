@@ -6,14 +6,14 @@ from typing import TypeVar
 import trio
 
 FileT = TypeVar("FileT")
-MOST_AT_ONCE = 64
+MAX_AT_ONCE = 64
 
 
 async def run_flusher(
     period_s: float, files: Callable[[], Iterable[FileT]], flush: Callable[[FileT], Awaitable[None]]
 ) -> None:
     """Files are flushed side by side, so that one whose server is away holds up no other."""
-    slots, busy = trio.Semaphore(MOST_AT_ONCE), set[FileT]()
+    slots, busy = trio.Semaphore(MAX_AT_ONCE), set[FileT]()
 
     async def flush_one(file: FileT) -> None:
         try:

@@ -6,7 +6,7 @@ from typing import Generic
 
 from pfsfuse.client.cache.block_cache import Block, BlockCache, FileT
 from pfsfuse.client.counters import Counters
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 
 class Harvester(Generic[FileT]):
@@ -22,7 +22,7 @@ class Harvester(Generic[FileT]):
         self._cache, self._counters = cache, counters
         self._low, self._high = (max(1, math.ceil(share * cache.slots)) for share in thresholds)
         self._can_write_back, self._write_back = can_write_back, write_back
-        self._needed = Signal()
+        self._needed = Condition()
 
     def admit(self, file: FileT, number: int, block: Block) -> bool:
         """Put a block in the cache. Fails only if every slot is dirty and waits for a busy server."""

@@ -10,11 +10,11 @@ from pfsfuse.protocol.attributes import Attributes, stamped
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 
 @dataclass(slots=True, eq=False)
-class Use:
+class RangeLock:
     """A read or write in progress. Once it is pinned, a revocation of its blocks waits for it."""
 
     span: Range
@@ -53,10 +53,10 @@ class File:
     extents: RangeSet = field(default_factory=RangeSet)  # which of `read` hold data
     grant: int = 0
     position: int = 0  # the block last used
-    uses: list[Use] = field(default_factory=list)  # in order of arrival
+    uses: list[RangeLock] = field(default_factory=list)  # in order of arrival
     revoking: tuple[tuple[Range, bool], ...] = ()  # spans, and whether their read token goes too
     writes: Writes | None = None
-    changed: Signal = field(default_factory=Signal)
+    changed: Condition = field(default_factory=Condition)
     lost: bool = False  # its tokens were lost; the inode has a new File
 
     @property

@@ -5,15 +5,15 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from pfsfuse.client.cache.inode import Directory, File, Inode
-from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Binding, Entry, Grant, Outcome
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Entry, Grant, MetadataReply
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
-MOST_ABSENT_NAMES = 128  # in one directory
-MOST_LAYOUTS = 4096
+MAX_ABSENT_NAMES = 128  # in one directory
+MAX_LAYOUTS = 4096
 
 
 class InodeTable:
@@ -21,9 +21,9 @@ class InodeTable:
         """`on_discard` drops a file's cached blocks."""
         self.inodes: dict[int, Inode] = {}
         self.writing: set[File] = set()  # those with a write token
-        self.outer = OuterCache()
+        self.outer = InvalidationHooks()
         self.forgotten: list[tuple[int, int]] = []  # to tell the metadata server
-        self.has_forgotten = Signal()
+        self.has_forgotten = Condition()
         self._limit, self._on_discard = limit, on_discard
         self._idle: OrderedDict[int, Inode] = OrderedDict()
         self._layouts: dict[tuple[tuple[str, ...], ...], tuple[tuple[str, ...], ...]] = {}
@@ -45,7 +45,7 @@ class InodeTable:
         if not inode.references:
             self._rest(inode)
 
-    def apply(self, outcome: Outcome) -> list[Inode]:
+    def apply(self, outcome: MetadataReply) -> list[Inode]:
         """Returns the inodes of the outcome's entries, retained."""
         inodes = [self.retain(self._update(entry)) for entry in outcome.entries]
         for binding in outcome.bindings:
@@ -69,10 +69,10 @@ class InodeTable:
 
     def unlinked(self, inode: Inode) -> None:
         inode.attributes.nlink = 0
-        self.disown([inode])
+        self.evict([inode])
 
-    def disown(self, inodes: list[Inode]) -> None:
-        self.outer.let_go(inodes)
+    def evict(self, inodes: list[Inode]) -> None:
+        self.outer.forget(inodes)
         for inode in inodes:
             inode.unwanted = True
             if not inode.references and inode.ino in self.inodes:
@@ -94,7 +94,7 @@ class InodeTable:
     def _update(self, entry: Entry) -> Inode:
         attributes = entry.attributes
         if recipe := attributes.recipe:
-            if len(self._layouts) > MOST_LAYOUTS:
+            if len(self._layouts) > MAX_LAYOUTS:
                 self._layouts.clear()
             recipe.columns = self._layouts.setdefault(recipe.columns, recipe.columns)  # saves memory
         inode = self.inodes.get(attributes.ino) or self._add(attributes)
@@ -134,7 +134,7 @@ class InodeTable:
             file.grant = grant.number
             self.writing.add(file)
 
-    def _bind(self, binding: Binding) -> None:
+    def _bind(self, binding: DirEntry) -> None:
         parent, name = self.inodes.get(binding.parent), binding.name
         if parent is None or parent.directory is None:
             return
@@ -149,7 +149,7 @@ class InodeTable:
         elif binding.ino:
             directory.note_uncached(name)
         elif parent.is_current and directory.listed_to < INFINITY:
-            if len(directory.absent) >= MOST_ABSENT_NAMES:
+            if len(directory.absent) >= MAX_ABSENT_NAMES:
                 directory.absent.pop()
             directory.absent.add(name)
 
@@ -168,7 +168,7 @@ class InodeTable:
                 self._idle[ino] = inode
         # The outer cache takes a while, so it is asked before nothing idle is left.
         if len(self._idle) < self._limit // 16:
-            self.outer.shed(self._limit // 8)
+            self.outer.shrink(self._limit // 8)
 
     def _forget(self, inode: Inode) -> None:
         self.drop_tokens(inode, ATTRIBUTES | NAMES)

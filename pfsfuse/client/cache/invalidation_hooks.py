@@ -4,7 +4,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.protocol.ranges import Range
 
 
-class OuterCache:
+class InvalidationHooks:
     """This one caches nothing. No method may wait for anything that waits for a token."""
 
     async def drop_tokens(self, inode: Inode, tokens: int) -> None:
@@ -19,8 +19,8 @@ class OuterCache:
     def drop_all_bytes(self) -> None:
         """Starts to forget the content of every file."""
 
-    def let_go(self, inodes: list[Inode]) -> None:
+    def forget(self, inodes: list[Inode]) -> None:
         """Starts to give back the references to these."""
 
-    def shed(self, count: int) -> None:
+    def shrink(self, count: int) -> None:
         """Starts to give back the references to about this many inodes."""

@@ -6,10 +6,10 @@ import logging
 from pfsfuse.client.cache.block_cache import BlockCache
 from pfsfuse.client.cache.inode import File, Writes
 from pfsfuse.client.cache.inode_table import InodeTable
-from pfsfuse.client.data.quorum_read import Fetcher
+from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.file_servers import FileServers
-from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Done
@@ -19,7 +19,7 @@ from pfsfuse.protocol.ranges import EVERYTHING, RangeSet, units_of
 from pfsfuse.rpc.channel import Call
 
 log = logging.getLogger(__name__)
-MOST_SYNC_ROUNDS = 4
+MAX_SYNC_ROUNDS = 4
 Unsynced = dict[tuple[int, frozenset[str]], RangeSet]
 Receipts = dict[str, dict[int, int]]
 
@@ -28,11 +28,11 @@ class Committer:
     def __init__(
         self,
         session: Session,
-        names: Names,
+        names: Namespace,
         table: InodeTable,
         cache: BlockCache[File],
         behind: WriteBehind,
-        fetcher: Fetcher,
+        fetcher: QuorumReader,
         servers: FileServers,
     ) -> None:
         self._session, self._names, self._table, self._cache = session, names, table, cache
@@ -137,7 +137,7 @@ class Committer:
     async def _sync_replicas(self, file: File, unsynced: Unsynced, receipts: Receipts) -> RangeSet:
         """Returns the blocks that some replica may lack on its disk."""
         behind, error = RangeSet(), None
-        for _ in range(MOST_SYNC_ROUNDS):
+        for _ in range(MAX_SYNC_ROUNDS):
             recipe = file.recipe
             try:
                 if await self._sync_round(file, unsynced, receipts, behind):
@@ -191,13 +191,15 @@ class Committer:
         self, file: File, columns: list[int], receipts: Receipts, needs: list[frozenset[str]]
     ) -> tuple[set[str], OSError | None]:
         """Waits for every server that is up, and for one that is away only while no quorum is without it."""
-        recipe, link = file.recipe, self._servers.link
+        recipe, channel = file.recipe, self._servers.channel
         objects: dict[str, list[int]] = {}
         for column in columns:
             for name in recipe.columns[column]:
                 objects.setdefault(name, []).append(recipe.object + column)
         calls: dict[str, Call[Done]] = {
-            name: link(name).submit(Sync(ids, list(receipts.get(name, {}).items())), (), self._servers.wake)
+            name: channel(name).submit(
+                Sync(ids, list(receipts.get(name, {}).items())), (), self._servers.wake
+            )
             for name, ids in objects.items()
         }
         try:
@@ -208,12 +210,12 @@ class Committer:
                     len(synced.intersection(recipe.columns[c])) >= recipe.write_quorum for c in columns
                 )
                 enough = enough and all(servers & synced for servers in needs)
-                if not waiting or (enough and all(link(name).trouble for name in waiting)):
+                if not waiting or (enough and all(channel(name).unreachable for name in waiting)):
                     return synced, next((call.error for call in calls.values() if call.error), None)
                 await self._servers.progress.wait()
         finally:
             for name, call in calls.items():
-                link(name).abandon(call)
+                channel(name).abandon(call)
 
     async def _spread(self, file: File, column: int, blocks: RangeSet, copies: Unsynced) -> None:
         recipe = file.recipe

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from pfsfuse.client.cache.inode import Directory, Inode
 
-FEWEST_STEPS = 2
-LONGEST_STEP = 4  # a program may pass over a few files
-MOST_AHEAD = 32
-MOST_DIRECTORIES, MOST_NAMES = 256, 65_536
+MIN_STEPS = 2
+MAX_STEP = 4  # a program may pass over a few files
+MAX_AHEAD = 32
+MAX_DIRECTORIES, MAX_NAMES = 256, 65_536
 NAMES_SORTED_PER_READ = 16  # so that a few reads in a large directory do not pay for sorting it
 
 
@@ -22,12 +22,12 @@ class _Order:
         """The places to guess now. They come in batches, which grow with the walk."""
         place = self.places[name]
         step, self._at = place - self._at, place
-        if not 0 <= step <= LONGEST_STEP:
+        if not 0 <= step <= MAX_STEP:
             self._steps = self.guessed_to = 0
         elif step:
             self._steps += 1
-        first, ahead = max(self.guessed_to, place + 1), min(2 * self._steps, MOST_AHEAD)
-        if self._steps < FEWEST_STEPS or first > place + ahead // 2:
+        first, ahead = max(self.guessed_to, place + 1), min(2 * self._steps, MAX_AHEAD)
+        if self._steps < MIN_STEPS or first > place + ahead // 2:
             return range(0)
         return range(first, min(place + 1 + ahead, len(self.names)))
 
@@ -43,7 +43,7 @@ class _Walk:
         return len(self.orders[0].names) if self.orders else 0
 
 
-class Walks:
+class FilePrefetch:
     def __init__(self, guess: Callable[[Inode], bool]) -> None:
         """`guess` starts to fetch a file, or returns False if there is no room for it yet."""
         self._guess = guess
@@ -63,7 +63,7 @@ class Walks:
         if _has(walk, name) or self._learn(walk, parent.directory, name):
             for order in walk.orders:
                 self._go_on(walk, order, parent.directory, name)
-        while len(self._walks) > MOST_DIRECTORIES or (self._names > MOST_NAMES and len(self._walks) > 1):
+        while len(self._walks) > MAX_DIRECTORIES or (self._names > MAX_NAMES and len(self._walks) > 1):
             self._names -= self._walks.pop(next(iter(self._walks))).size
 
     def _go_on(self, walk: _Walk, order: _Order, directory: Directory, name: bytes) -> None:

@@ -23,20 +23,20 @@ from pfsfuse.protocol.messages.data import (
     Written,
     checksum,
 )
-from pfsfuse.protocol.recipe import Run, Share
+from pfsfuse.protocol.recipe import ObjectRef, Run
 from pfsfuse.rpc.channel import Call
 from pfsfuse.rpc.frames import Buffer
 
 log = logging.getLogger(__name__)
 NEVER: Version = (-1, -1)
-MOST_CALLS_FOR_REPAIR = 16  # a busier server is left to the metadata server's repairs
+MAX_CALLS_FOR_REPAIR = 16  # a busier server is left to the metadata server's repairs
 
 
 @dataclass(slots=True)
 class _Reading:
     file: File
     run: Run
-    share: Share
+    share: ObjectRef
     servers: list[str]
     spreads: bool  # the blocks must be on a write quorum at the end, so that no later read finds older ones
     needs_all: bool  # if not, a block that no replica has is taken for a hole
@@ -55,7 +55,7 @@ class _Reading:
         return lacking if self.needs_all else [n for n in lacking if self.newest[n] != NEVER]
 
 
-class Fetcher:
+class QuorumReader:
     def __init__(self, servers: FileServers, counters: Counters) -> None:
         self._servers, self._counters = servers, counters
         self._turn = random.randrange(1 << 16)
@@ -96,19 +96,19 @@ class Fetcher:
             on_done(found)
 
         self._counters.data_requests += 1
-        self._servers.link(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
+        self._servers.channel(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
 
     async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
         """A short cut for one block without replicas. None leaves damage for the long way to report."""
-        link = self._servers.link(file.recipe.columns[run.column][0])
-        call = link.submit(Read(file.recipe.share(run.column), run.first_in_object, 1))
+        channel = self._servers.channel(file.recipe.columns[run.column][0])
+        call = channel.submit(Read(file.recipe.share(run.column), run.first_in_object, 1))
         self._counters.data_requests += 1
         try:
             blocks = (await call.wait()).blocks
         except OSError as error:
             raise fail(errno.EIO, error.strerror or "") from None
         finally:
-            link.abandon(call)
+            channel.abandon(call)
         self._counters.fetched_bytes += len(data := call.bulk[0])
         return data if blocks and checksum(data) == blocks[0].checksum else None
 
@@ -146,13 +146,13 @@ class Fetcher:
                 await self._servers.progress.wait()
         finally:
             for name, call in reading.calls.items():
-                self._servers.links[name].abandon(call)
+                self._servers.channels[name].abandon(call)
 
     def _ask_more(self, reading: _Reading, lacking: list[int], answers_needed: int) -> None:
         """Bytes come from one server and versions from the others. One that is away is asked last."""
-        link = self._servers.link
-        servers = sorted(reading.servers, key=lambda name: link(name).trouble is not None)
-        likely = {name: call for name, call in reading.calls.items() if not link(name).trouble}
+        channel = self._servers.channel
+        servers = sorted(reading.servers, key=lambda name: channel(name).unreachable is not None)
+        likely = {name: call for name, call in reading.calls.items() if not channel(name).unreachable}
         if lacking and not any(_mode(call) == ReadMode.DATA for call in likely.values()):
             for name in servers:
                 if (
@@ -168,12 +168,12 @@ class Fetcher:
                 name in reading.calls or name in reading.versions or name in reading.read_from
             ):
                 self._ask(reading, name, ReadMode.DESCRIBE)
-                answers_needed -= not link(name).trouble
+                answers_needed -= not channel(name).unreachable
 
     def _ask(self, reading: _Reading, name: str, mode: ReadMode) -> Call[Blocks]:
         run = reading.run
         request = Read(reading.share, run.first_in_object, run.end - run.first, mode)
-        call = reading.calls[name] = self._servers.link(name).submit(request, (), self._servers.wake)
+        call = reading.calls[name] = self._servers.channel(name).submit(request, (), self._servers.wake)
         self._counters.data_requests += 1
         return call
 
@@ -218,7 +218,7 @@ class Fetcher:
 
     async def _repair(self, reading: _Reading) -> list[str]:
         """Returns the servers that are known to have the newest blocks."""
-        recipe, link = reading.file.recipe, self._servers.link
+        recipe, channel = reading.file.recipe, self._servers.channel
         newest = reading.newest
         if not reading.needs_all:
             newest = {block: version for block, version in newest.items() if version != NEVER}
@@ -226,7 +226,7 @@ class Fetcher:
         if not reading.spreads or len(current) >= recipe.write_quorum:
             for name in reading.versions.keys() - current:
                 # Nobody else knows of damage, whereas a missed write is noted for the metadata server.
-                if name in reading.damaged_on or len(link(name).pending) < MOST_CALLS_FOR_REPAIR:
+                if name in reading.damaged_on or len(channel(name).pending) < MAX_CALLS_FOR_REPAIR:
                     self._rewrite(reading, name)
             return current
         others = (name for name in recipe.columns[reading.run.column] if name not in current)
@@ -241,8 +241,8 @@ class Fetcher:
                 await self._servers.progress.wait()
         finally:
             for name, call in writes.items():
-                if link(name).trouble:
-                    link(name).abandon(call)
+                if channel(name).unreachable:
+                    channel(name).abandon(call)
 
     def _rewrite(self, reading: _Reading, name: str) -> Call[Written]:
         versions = reading.versions.get(name, {})
@@ -252,7 +252,7 @@ class Fetcher:
         pieces = [Piece(info.block, 0, info.length, info.checksum, info.version, True) for info, _ in behind]
         self._counters.repaired_blocks += len(pieces)
         bulk = [data for _, data in behind]
-        return self._servers.link(name).submit(Write(reading.share, pieces), bulk, self._servers.wake)
+        return self._servers.channel(name).submit(Write(reading.share, pieces), bulk, self._servers.wake)
 
 
 def _mode(call: Call[Blocks]) -> ReadMode:

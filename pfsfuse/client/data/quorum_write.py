@@ -39,13 +39,13 @@ class Transfer:
     decided: bool = False  # it has its quorum, or never will
 
 
-class Transfers:
+class QuorumWriter:
     def __init__(
         self, servers: FileServers, counters: Counters, on_failed: Callable[[File, Range], None]
     ) -> None:
         self._servers, self._counters, self._on_failed = servers, counters, on_failed
         self._files: dict[File, dict[Transfer, None]] = {}
-        servers.on_trouble = self._reconsider_all
+        servers.on_unreachable = self._reconsider_all
 
     def start(self, transfer: Transfer) -> None:
         if not transfer.file.lost:
@@ -73,12 +73,12 @@ class Transfers:
 
     def _advance(self, transfer: Transfer) -> None:
         """Send to every replica that is up, and to those that are away only if the quorum needs them."""
-        quorum, link = transfer.file.recipe.write_quorum, self._servers.link
+        quorum, channel = transfer.file.recipe.write_quorum, self._servers.channel
         if not transfer.decided:
             if transfer.unasked:
-                likely = sum([not link(name).trouble for name in (*transfer.calls, *transfer.unasked)])
+                likely = sum([not channel(name).unreachable for name in (*transfer.calls, *transfer.unasked)])
                 for name in list(transfer.unasked):
-                    if len(transfer.acknowledged) + likely < quorum or not link(name).trouble:
+                    if len(transfer.acknowledged) + likely < quorum or not channel(name).unreachable:
                         self._send(transfer, name)
             if len(transfer.acknowledged) >= quorum:
                 transfer.decided = True
@@ -88,8 +88,8 @@ class Transfers:
                 transfer.decided = True
                 self._fail(transfer)
         if transfer.decided:
-            for name in [name for name in transfer.calls if link(name).trouble]:
-                link(name).abandon(self._end_call(transfer, name))
+            for name in [name for name in transfer.calls if channel(name).unreachable]:
+                channel(name).abandon(self._end_call(transfer, name))
             if not transfer.calls:
                 self._account(transfer)
                 del self._files[transfer.file][transfer]
@@ -97,17 +97,17 @@ class Transfers:
                     del self._files[transfer.file]
 
     def _send(self, transfer: Transfer, name: str) -> None:
-        link = self._servers.link(name)
+        channel = self._servers.channel(name)
         transfer.unasked.remove(name)
-        transfer.calls[name] = link.submit(
+        transfer.calls[name] = channel.submit(
             transfer.request, transfer.bulk, partial(self._done, transfer, name)
         )
-        link.unacknowledged_bytes += transfer.size + REQUEST_OVERHEAD_BYTES
+        channel.unacknowledged_bytes += transfer.size + REQUEST_OVERHEAD_BYTES
         self._counters.data_requests += 1
         self._counters.stored_bytes += transfer.size
 
     def _end_call(self, transfer: Transfer, name: str) -> Call[Written]:
-        self._servers.links[name].unacknowledged_bytes -= transfer.size + REQUEST_OVERHEAD_BYTES
+        self._servers.channels[name].unacknowledged_bytes -= transfer.size + REQUEST_OVERHEAD_BYTES
         return transfer.calls.pop(name)
 
     def _done(self, transfer: Transfer, name: str, call: Call[Written]) -> None:

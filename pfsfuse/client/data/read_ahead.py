@@ -7,10 +7,10 @@ from functools import partial
 import trio
 
 from pfsfuse.client.cache.inode import File
-from pfsfuse.client.data.quorum_read import Fetcher
+from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.file_servers import FileServers
-from pfsfuse.protocol.messages.data import MOST_FIRST_BLOCKS, TRANSFER_BYTES
+from pfsfuse.protocol.messages.data import MAX_FIRST_BLOCKS, TRANSFER_BYTES
 from pfsfuse.protocol.ranges import Range, RangeSet, overlap
 from pfsfuse.protocol.recipe import Run
 from pfsfuse.rpc.frames import Buffer
@@ -33,7 +33,7 @@ class ReadAhead:
     def __init__(
         self,
         servers: FileServers,
-        fetcher: Fetcher,
+        fetcher: QuorumReader,
         behind: WriteBehind,
         window_bytes: int,
         nursery: trio.Nursery,
@@ -129,7 +129,7 @@ class ReadAhead:
     def _gather(self, server: str, chunk: Chunk) -> None:
         """Files of one block share a request, which would otherwise cost more than their bytes do."""
         batch = self._unsent.get(server, [])
-        if len(batch) == MOST_FIRST_BLOCKS or sum([c.size for c in batch]) + chunk.size > TRANSFER_BYTES:
+        if len(batch) == MAX_FIRST_BLOCKS or sum([c.size for c in batch]) + chunk.size > TRANSFER_BYTES:
             self._send(server)
         self._unsent.setdefault(server, []).append(chunk)
 

@@ -7,12 +7,12 @@ from pfsfuse.client.cache.block_cache import Block, BlockCache
 from pfsfuse.client.cache.harvester import Harvester
 from pfsfuse.client.cache.inode import File, Handle, Inode
 from pfsfuse.client.counters import Counters
-from pfsfuse.client.data.file_prefetch import Walks
+from pfsfuse.client.data.file_prefetch import FilePrefetch
 from pfsfuse.client.data.read_ahead import ReadAhead
-from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, units_of
 from pfsfuse.protocol.recipe import Run
@@ -29,7 +29,7 @@ class Data(NamedTuple):
 class Reader:
     def __init__(
         self,
-        names: Names,
+        names: Namespace,
         tokens: Tokens,
         cache: BlockCache[File],
         harvester: Harvester[File],
@@ -38,10 +38,10 @@ class Reader:
     ) -> None:
         self._names, self._tokens, self._cache, self._harvester = names, tokens, cache, harvester
         self._ahead, self._counters = ahead, counters
-        self._walks = Walks(self._guess)
+        self._walks = FilePrefetch(self._guess)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Data:
-        inode, length = handle.inode, min(length, MOST_FILE_BYTES - offset)
+        inode, length = handle.inode, min(length, MAX_FILE_BYTES - offset)
         if length <= 0:
             return Data(b"", True)
         size_is_known, asked = False, False

@@ -8,18 +8,18 @@ import trio
 from pfsfuse.client.cache.block_cache import Block
 from pfsfuse.client.cache.inode import File
 from pfsfuse.client.counters import Counters
-from pfsfuse.client.data.quorum_write import Transfer, Transfers
+from pfsfuse.client.data.quorum_write import QuorumWriter, Transfer
 from pfsfuse.client.file_servers import FileServers
-from pfsfuse.protocol.messages.data import MOST_DESCRIBED, TRANSFER_BYTES, Piece, Write, checksum
+from pfsfuse.protocol.messages.data import MAX_DESCRIBED, TRANSFER_BYTES, Piece, Write, checksum
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.protocol.recipe import Run
 from pfsfuse.rpc.frames import Buffer
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 GATHER_S = 0.02
-MOST_PIECES = 256
-MOST_PATCHES_PER_BLOCK = 128
-MOST_GATHERED = 64  # requests
+MAX_PIECES = 256
+MAX_PATCHES_PER_BLOCK = 128
+MAX_GATHERED = 64  # requests
 
 
 class WriteBehind:
@@ -33,10 +33,10 @@ class WriteBehind:
     ) -> None:
         self._servers, self._window_bytes, self._counters = servers, window_bytes, counters
         self._on_sent = on_sent
-        self._transfers = Transfers(servers, counters, on_failed)
+        self._transfers = QuorumWriter(servers, counters, on_failed)
         self._gathering: dict[tuple[File, int], Transfer] = {}  # by column, oldest first
         self._gathered_bytes = 0
-        self._began = Signal()
+        self._began = Condition()
         self._versions = itertools.count(1)
 
     async def run(self) -> None:
@@ -49,16 +49,16 @@ class WriteBehind:
                 self._send(transfer)
 
     def has_room(self, file: File, block: int) -> bool:
-        recipe, links = file.recipe, self._servers.links
-        limit = max(self._window_bytes // (len(links) or 1), 2 * TRANSFER_BYTES)
+        recipe, channels = file.recipe, self._servers.channels
+        limit = max(self._window_bytes // (len(channels) or 1), 2 * TRANSFER_BYTES)
         up = crowded_up = crowded_away = 0
         for name in recipe.columns[recipe.locate(block)[0]]:
-            link = self._servers.link(name)
-            if link.trouble:
-                crowded_away += link.unacknowledged_bytes >= limit
+            channel = self._servers.channel(name)
+            if channel.unreachable:
+                crowded_away += channel.unacknowledged_bytes >= limit
             else:
                 up += 1
-                crowded_up += link.unacknowledged_bytes >= limit
+                crowded_up += channel.unacknowledged_bytes >= limit
         return not crowded_up and (up >= recipe.write_quorum or not crowded_away)
 
     async def room(self, file: File, block: int) -> None:
@@ -104,7 +104,7 @@ class WriteBehind:
         transfer = self._gathering.get(key)
         if transfer and (
             transfer.size + size > TRANSFER_BYTES
-            or len(transfer.request.pieces) + len(pieces) > MOST_DESCRIBED
+            or len(transfer.request.pieces) + len(pieces) > MAX_DESCRIBED
             or transfer.fills != fills
             or transfer.blocks.overlaps(run.first, run.end)
         ):
@@ -121,9 +121,9 @@ class WriteBehind:
         transfer.size += size
         self._gathered_bytes += size
         self._on_sent(file, (run.first, run.end))
-        if transfer.size > TRANSFER_BYTES - recipe.block_size or len(transfer.request.pieces) >= MOST_PIECES:
+        if transfer.size > TRANSFER_BYTES - recipe.block_size or len(transfer.request.pieces) >= MAX_PIECES:
             self._send(transfer)
-        while self._gathered_bytes > self._window_bytes // 2 or len(self._gathering) > MOST_GATHERED:
+        while self._gathered_bytes > self._window_bytes // 2 or len(self._gathering) > MAX_GATHERED:
             self._send(next(iter(self._gathering.values())))
 
     def _send(self, transfer: Transfer) -> None:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 from pfsfuse.client.cache.block_cache import Block, BlockCache
 from pfsfuse.client.cache.harvester import Harvester
-from pfsfuse.client.cache.inode import File, Handle, Inode, Use
+from pfsfuse.client.cache.inode import File, Handle, Inode, RangeLock
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
-from pfsfuse.client.data.write_behind import MOST_PATCHES_PER_BLOCK, WriteBehind
-from pfsfuse.client.metadata.namespace import Names
+from pfsfuse.client.data.write_behind import MAX_PATCHES_PER_BLOCK, WriteBehind
+from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES
-from pfsfuse.protocol.messages.data import MOST_DESCRIBED, TRANSFER_BYTES
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES
+from pfsfuse.protocol.messages.data import MAX_DESCRIBED, TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import Resize
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
 from pfsfuse.rpc.frames import Buffer
@@ -31,7 +31,7 @@ class Placed(NamedTuple):
 class Writer:
     def __init__(
         self,
-        names: Names,
+        names: Namespace,
         table: InodeTable,
         tokens: Tokens,
         cache: BlockCache[File],
@@ -82,7 +82,7 @@ class Writer:
         block = cached = self._cache.get(file, number)
         if (
             not self._tokens.is_in_hand(file, number)
-            or offset >= MOST_FILE_BYTES
+            or offset >= MAX_FILE_BYTES
             or not (block or self._cache.free)
         ):
             return False
@@ -151,7 +151,7 @@ class Writer:
             await self._committer.commit(file)
             for extent in file.extents.within(*whole):
                 self._forget(file, extent)
-                for run in file.recipe.runs(*extent, MOST_DESCRIBED):
+                for run in file.recipe.runs(*extent, MAX_DESCRIBED):
                     await self._behind.room(file, run.first)
                     self._behind.send_whole(file, run, memoryview(b""))
                     file.extents.remove(run.first, run.end)
@@ -161,7 +161,7 @@ class Writer:
         finally:
             self._tokens.end(file, use)
 
-    async def _hold_the_end(self, inode: Inode) -> tuple[File, Use]:
+    async def _hold_the_end(self, inode: Inode) -> tuple[File, RangeLock]:
         """With the token from the last block on, nobody else can make the file longer."""
         while True:
             file = file_of(inode)
@@ -247,12 +247,12 @@ def _blank(file: File, number: int, written_bytes: int) -> Block:
 def _needs_fetching(file: File, block: Block) -> bool:
     """Whether it can no longer be sent as patches."""
     return not block.complete and (
-        file.recipe.replicas > 1 or len(block.dirty or ()) >= MOST_PATCHES_PER_BLOCK
+        file.recipe.replicas > 1 or len(block.dirty or ()) >= MAX_PATCHES_PER_BLOCK
     )
 
 
 def _check_size(size: int) -> None:
-    if size > MOST_FILE_BYTES:
+    if size > MAX_FILE_BYTES:
         raise fail(errno.EFBIG)
 
 

@@ -10,24 +10,24 @@ from pfsfuse.client.cache.inode import File
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.session import Session
 from pfsfuse.protocol.messages.metadata import Closed, Finished, Forget
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 T = TypeVar("T")
 GATHER_FORGETS_S = 0.02
 GATHER_CLOSES_S = 0.25
 BATCH = 1024
-MOST_CLOSES = 65_536
+MAX_CLOSES = 65_536
 
 
-class Notices:
+class BatchedReleases:
     def __init__(self, session: Session, table: InodeTable) -> None:
         self._session, self._table = session, table
         self._close_times: dict[int, int] = {}
         self._closed_writers: set[File] = set()
-        self._has_closed = Signal()
+        self._has_closed = Condition()
 
     def closed_at(self, ino: int, when: int) -> None:
-        if len(self._close_times) < MOST_CLOSES:
+        if len(self._close_times) < MAX_CLOSES:
             self._close_times[ino] = when
         self._has_closed.fire()
 

@@ -11,13 +11,13 @@ import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
-from pfsfuse.client.metadata.readdir_prefetch import ListAhead
+from pfsfuse.client.metadata.readdir_prefetch import ReaddirPrefetch
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES, Attributes
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Request
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Outcome
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, MetadataReply
 from pfsfuse.protocol.ranges import INFINITY
 
 READ_ONLY_REQUESTS = (wire.Lookup, wire.GetAttributes, wire.List, wire.Acquire, wire.Commit)
@@ -29,20 +29,20 @@ class Listed(NamedTuple):
     inode: Inode
 
 
-class Names:
+class Namespace:
     def __init__(self, session: Session, table: InodeTable, nursery: trio.Nursery) -> None:
         self._session, self._table = session, table
-        self._ahead = ListAhead(lambda directory: self.perform(wire.List(directory.ino, 0)), nursery)
+        self._ahead = ReaddirPrefetch(lambda directory: self.perform(wire.List(directory.ino, 0)), nursery)
 
     @property
     def is_leased(self) -> bool:
         return self._session.is_valid
 
-    async def exchange(self, request: Request[Outcome]) -> tuple[Outcome, list[Inode]]:
+    async def exchange(self, request: Request[MetadataReply]) -> tuple[MetadataReply, list[Inode]]:
         """Send a request and cache its outcome. Returns that, and the inodes of its entries."""
         table, inodes = self._table, list[Inode]()
 
-        def apply(outcome: Outcome, awaited: bool) -> None:
+        def apply(outcome: MetadataReply, awaited: bool) -> None:
             inodes.extend(table.apply(outcome))
             if isinstance(request, wire.List):
                 self._note_listed(request, outcome, inodes)
@@ -59,10 +59,10 @@ class Names:
             self._release(inodes)
             raise
 
-    async def perform(self, request: Request[Outcome]) -> None:
+    async def perform(self, request: Request[MetadataReply]) -> None:
         self._release((await self.exchange(request))[1])
 
-    async def obtain(self, request: Request[Outcome]) -> tuple[Inode | None, bool]:
+    async def obtain(self, request: Request[MetadataReply]) -> tuple[Inode | None, bool]:
         """Returns the request's subject, and whether it was created."""
         outcome, inodes = await self.exchange(request)
         subject = self._table.retain(self._table.inodes[outcome.subject]) if outcome.subject else None
@@ -84,7 +84,7 @@ class Names:
         directory = parent.directory
         if directory is None:
             raise fail(errno.ENOTDIR)
-        if len(name) > MOST_NAME_BYTES:
+        if len(name) > MAX_NAME_BYTES:
             raise fail(errno.ENAMETOOLONG)
         if self._session.is_valid:
             if child := directory.children.get(name):
@@ -137,7 +137,7 @@ class Names:
             self._table.drop_tokens(inode, ATTRIBUTES | NAMES)
         self._table.outer.drop_all_names_and_attributes()
 
-    def _note_listed(self, request: wire.List, outcome: Outcome, inodes: list[Inode]) -> None:
+    def _note_listed(self, request: wire.List, outcome: MetadataReply, inodes: list[Inode]) -> None:
         directory = inodes[0].directory
         cached = inodes[0].is_current and all(inode.tokens & NAMES for inode in inodes[1:])
         if directory and cached and request.after <= directory.listed_to:

@@ -8,11 +8,11 @@ import trio
 from pfsfuse.client.cache.inode import Inode
 
 WALK_PAUSE_S = 1.0
-MOST_AT_ONCE = 2
-MOST_PARENTS = 256
+MAX_AT_ONCE = 2
+MAX_PARENTS = 256
 
 
-class ListAhead:
+class ReaddirPrefetch:
     def __init__(self, list_first_page: Callable[[Inode], Awaitable[None]], nursery: trio.Nursery) -> None:
         self._list_first_page, self._nursery = list_first_page, nursery
         self._under_way: dict[Inode, trio.Event] = {}
@@ -29,13 +29,13 @@ class ListAhead:
                 rest = _subdirectories(parent) if rest is None else rest
                 self._start_some(rest, directory)
             self._visits[parent.ino] = now, directory.ino, rest
-            if len(self._visits) > MOST_PARENTS:
+            if len(self._visits) > MAX_PARENTS:
                 del self._visits[next(iter(self._visits))]
         if (arrival := self._under_way.get(directory)) is not None:
             await arrival.wait()
 
     def _start_some(self, rest: list[Inode], current: Inode) -> None:
-        while rest and len(self._under_way) < MOST_AT_ONCE:
+        while rest and len(self._under_way) < MAX_AT_ONCE:
             sibling = rest.pop()
             if sibling is not current and _is_unlisted(sibling) and sibling not in self._under_way:
                 self._under_way[sibling] = trio.Event()

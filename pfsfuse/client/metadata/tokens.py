@@ -2,13 +2,13 @@
 
 import errno
 
-from pfsfuse.client.cache.inode import File, Inode, Use
+from pfsfuse.client.cache.inode import File, Inode, RangeLock
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
-from pfsfuse.protocol.messages.metadata import Acquire, Outcome
+from pfsfuse.protocol.messages.metadata import Acquire, MetadataReply
 from pfsfuse.protocol.ranges import EVERYTHING, Range, overlap
 
 
@@ -16,10 +16,10 @@ class Tokens:
     def __init__(self, session: Session, table: InodeTable, servers: FileServers, counters: Counters) -> None:
         self._session, self._table, self._servers, self._counters = session, table, servers, counters
 
-    async def begin(self, inode: Inode, span: Range, *, write: bool) -> tuple[File, Use]:
+    async def begin(self, inode: Inode, span: Range, *, write: bool) -> tuple[File, RangeLock]:
         """Wait for earlier conflicting uses and for the token. The caller must call `end`."""
         while True:
-            file, use = file_of(inode), Use(span, write)
+            file, use = file_of(inode), RangeLock(span, write)
             file.uses.append(use)
             try:
                 while file.uses[0] is not use and _must_wait(file, use):
@@ -37,11 +37,11 @@ class Tokens:
         """Whether a write to the block needs no `begin`, provided that it does not wait."""
         return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
 
-    def end(self, file: File, use: Use) -> None:
+    def end(self, file: File, use: RangeLock) -> None:
         file.uses.remove(use)
         file.changed.fire()
 
-    async def _pin(self, file: File, use: Use) -> None:
+    async def _pin(self, file: File, use: RangeLock) -> None:
         while not (use.pinned or file.lost):
             if not self._session.is_valid:
                 await self._session.valid()
@@ -54,8 +54,8 @@ class Tokens:
         if file.recipe.columns not in self._servers.known_layouts:
             await self._servers.learn(file.recipe)
 
-    async def _acquire(self, file: File, use: Use) -> None:
-        def apply(outcome: Outcome, awaited: bool) -> None:
+    async def _acquire(self, file: File, use: RangeLock) -> None:
+        def apply(outcome: MetadataReply, awaited: bool) -> None:
             for inode in self._table.apply(outcome):
                 self._table.release(inode)
             # Pinned before the next message is read, so a token is used at least once.
@@ -72,10 +72,10 @@ def file_of(inode: Inode) -> File:
     return inode.file
 
 
-def _must_wait(file: File, use: Use) -> bool:
+def _must_wait(file: File, use: RangeLock) -> bool:
     earlier = file.uses[: file.uses.index(use)]
     return any((use.write or other.write) and overlap(use.span, other.span) for other in earlier)
 
 
-def _is_being_revoked(file: File, use: Use) -> bool:
+def _is_being_revoked(file: File, use: RangeLock) -> bool:
     return any((use.write or reads_too) and overlap(use.span, span) for span, reads_too in file.revoking)

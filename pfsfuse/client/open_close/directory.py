@@ -12,7 +12,7 @@ from pfsfuse.errors import UserError
 FORMAT_VERSION = 1
 IDENTITY, NEW_IDENTITY = "cache.json", "cache.new"
 HARMLESS = {NEW_IDENTITY, "lost+found"}
-LARGEST_IDENTITY_BYTES = 4096
+MAX_IDENTITY_BYTES = 4096
 LOCK_PATIENCE_S = 3.0  # `umount` returns before the daemon has exited
 
 
@@ -69,7 +69,7 @@ def _identify(descriptor: int, directory: Path, cluster: str) -> None:
         raise UserError(f"the cache_dir {directory} is not a pfsfuse cache: it holds {min(names)!r}")
     try:
         with open(open_in(descriptor, IDENTITY), "rb") as file:
-            found = msgspec.json.decode(file.read(LARGEST_IDENTITY_BYTES), type=Identity)
+            found = msgspec.json.decode(file.read(MAX_IDENTITY_BYTES), type=Identity)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         raise UserError(f"{directory / IDENTITY} is damaged; empty the directory to start afresh") from None
     if found.format_version != FORMAT_VERSION:

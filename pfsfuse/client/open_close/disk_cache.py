@@ -18,7 +18,7 @@ from pfsfuse.errors import fail
 
 log = logging.getLogger(__name__)
 PRIVATE, KEPT = "private-", "unpublished-"
-MOST_COPIES = 200_000  # each takes some memory
+MAX_COPIES = 200_000  # each takes some memory
 
 
 @dataclass(slots=True)
@@ -162,7 +162,7 @@ class DiskCache:
             raise fail(errno.ENOSPC, detail)
         while self._idle and (
             self._idle_bytes + self._open_bytes + needed_bytes > self._limit_bytes
-            or len(self._idle) > MOST_COPIES
+            or len(self._idle) > MAX_COPIES
         ):
             self.discard(next(iter(self._idle)))
             self.counts.evictions += 1

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import trio
 
-from pfsfuse.client.cache.inode import File, Inode, Use
+from pfsfuse.client.cache.inode import File, Inode, RangeLock
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Copy
@@ -18,11 +18,11 @@ class Downloader:
         self._session, self._tokens, self._fetcher = core.session, core.tokens, core.fetcher
         self._window = trio.Semaphore(max(1, core.config.window_bytes // TRANSFER_BYTES))
 
-    async def pin(self, inode: Inode) -> tuple[File, Use]:
+    async def pin(self, inode: Inode) -> tuple[File, RangeLock]:
         """Until `unpin`, every write is committed and counted in the version, and no other can begin."""
         return await self._tokens.begin(inode, EVERYTHING, write=False)
 
-    def unpin(self, file: File, use: Use) -> None:
+    def unpin(self, file: File, use: RangeLock) -> None:
         self._tokens.end(file, use)
 
     async def fill(self, copy: Copy, file: File, *, yielding: bool) -> bool:

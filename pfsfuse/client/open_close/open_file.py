@@ -18,7 +18,7 @@ from pfsfuse.client.open_close.disk_cache import DiskCache
 from pfsfuse.client.open_close.upload import upload
 from pfsfuse.client.open_close.versions import Obtained, Versions
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES, Attributes
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES, Attributes
 from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.protocol.ranges import units_of
 from pfsfuse.rpc.frames import Buffer
@@ -176,7 +176,7 @@ class OpenFile:
 
     async def _change(self, size: int, edit: Callable[[int], Awaitable[None]]) -> None:
         """`edit` gets the private copy's descriptor, and leaves it with this size."""
-        if size > MOST_FILE_BYTES:
+        if size > MAX_FILE_BYTES:
             raise fail(errno.EFBIG)
         if self._copy.version:
             await self._repairing(lambda: self._make_private(size))

@@ -72,7 +72,7 @@ class Versions:
     def check_soon(self, inode: Inode) -> None:
         """Like `drop_if_superseded`, but asks if there may be news."""
         self.drop_if_superseded(inode)
-        if self._cache.holds(inode.ino) and not inode.is_current and not self._core.is_troubled:
+        if self._cache.holds(inode.ino) and not inode.is_current and not self._core.has_unreachable_server:
             self._core.nursery.start_soon(self._check, self._core.table.retain(inode))
 
     async def _check(self, inode: Inode) -> None:

@@ -1,6 +1,6 @@
 """The FUSE device, for what pyfuse3 does not bind: its wire format, and the C shim that exposes it.
 
-The shim copies the start of each request to where Python can see it, keeps the opcodes in `DIVERTED`
+The shim copies the start of each request to where Python can see it, keeps the opcodes in `RAW_OPCODES`
 from libfuse, and adds flags to the INIT reply. Import this module before pyfuse3.
 """
 
@@ -60,7 +60,7 @@ class Feature(IntFlag):
     DIRECT_IO_ALLOW_MMAP = 1 << 36
 
 
-DIVERTED = (
+RAW_OPCODES = (
     Opcode.GETLK,
     Opcode.SETLK,
     Opcode.SETLKW,
@@ -74,7 +74,7 @@ IN_HEADER, OUT_HEADER = struct.Struct("=IIQQIII4x"), struct.Struct("=IiQ")
 UNIQUE_AND_PID = struct.Struct("=8xQ16xI")
 
 
-class Diverted(NamedTuple):
+class RawRequest(NamedTuple):
     opcode: int
     unique: int
     ino: int
@@ -106,7 +106,7 @@ def _load_shim() -> ctypes.CDLL:
 
 _shim = _load_shim()
 state = _State.in_dll(_shim, "pfs_state")
-state.divert, state.wanted = sum(1 << opcode for opcode in DIVERTED), sum(Feature)
+state.divert, state.wanted = sum(1 << opcode for opcode in RAW_OPCODES), sum(Feature)
 head = memoryview(state.head).cast("B")  # valid until a handler's first await
 
 
@@ -123,10 +123,10 @@ def caller_pid() -> int:
     return int(IN_HEADER.unpack_from(head)[6])
 
 
-def take_diverted() -> Diverted:
+def take_raw_request() -> RawRequest:
     state.diverted = 0
     _, opcode, unique, ino, _, _, pid = IN_HEADER.unpack_from(head)
-    return Diverted(opcode, unique, ino, pid, bytes(head[IN_HEADER.size :]))
+    return RawRequest(opcode, unique, ino, pid, bytes(head[IN_HEADER.size :]))
 
 
 def has(feature: Feature) -> bool:

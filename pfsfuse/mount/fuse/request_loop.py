@@ -19,7 +19,7 @@ from pfsfuse.mount.fuse import device, requests
 from pfsfuse.rpc.poller import REQUEST_SPIN_S, poller
 
 IDLE_WORKERS = 4
-MOST_WORKERS = 16_384  # above what the kernel sends at once, so the request that frees the others is read
+MAX_WORKERS = 16_384  # above what the kernel sends at once, so the request that frees the others is read
 
 
 @contextlib.asynccontextmanager
@@ -34,8 +34,8 @@ async def _open_crew() -> AsyncIterator[SimpleNamespace]:
 
 
 class RequestLoop:
-    def __init__(self, on_diverted: Callable[[device.Diverted], None]) -> None:
-        self._on_diverted = on_diverted
+    def __init__(self, on_raw_request: Callable[[device.RawRequest], None]) -> None:
+        self._on_raw_request = on_raw_request
         self._poller = poller()
         self._idle = trio.lowlevel.ParkingLot()
         self._is_attended = False  # a worker is about to read the device
@@ -58,16 +58,16 @@ class RequestLoop:
         self._poller.watch(device.state.device, EPOLLIN, self._on_ready)
         self._poller.allow_blocking()
         try:
-            await pyfuse3.main(min_tasks=IDLE_WORKERS, max_tasks=MOST_WORKERS)
+            await pyfuse3.main(min_tasks=IDLE_WORKERS, max_tasks=MAX_WORKERS)
         finally:
             self._poller.unwatch(device.state.device)
 
     async def _next_request(self, descriptor: int) -> None:
         if device.state.diverted:
-            self._on_diverted(device.take_diverted())
+            self._on_raw_request(device.take_raw_request())
         if not self._is_attended:
             self._is_attended, self._is_ready = True, False
-            ready = await self._poller.linger(self._has_request, REQUEST_SPIN_S)
+            ready = await self._poller.busy_poll(self._has_request, REQUEST_SPIN_S)
             self._is_attended = False
             if ready:
                 return

@@ -19,7 +19,7 @@ from pfsfuse.mount.handlers.locks import LockHandlers
 from pfsfuse.mount.handlers.namespace import NameHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
-from pfsfuse.mount.kernel_cache.page_cache import Pages
+from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.rpc.frames import Buffer
@@ -42,7 +42,7 @@ class OpenFile:
 
 class Handlers(NameHandlers):
     def __init__(
-        self, core: Core, nodes: Nodes, kernel: KernelCache, pages: Pages, locks: LockHandlers
+        self, core: Core, nodes: Nodes, kernel: KernelCache, pages: PageCache, locks: LockHandlers
     ) -> None:
         super().__init__(core, nodes, kernel)
         self.files: dict[int, OpenFile] = {}
@@ -124,7 +124,7 @@ class Handlers(NameHandlers):
     @handler
     async def flush(self, fh: int) -> None:
         file, (owner,), pid = self.files[fh], device.body(FLUSH_IN), device.caller_pid()
-        if self._core.is_troubled and is_dying(pid):
+        if self._core.has_unreachable_server and is_dying(pid):
             self._core.nursery.start_soon(self._locks.closed_by, file.node.inode.ino, owner)
             return  # nobody is left to hear the result, and `release` goes on with the work
         await self._locks.closed_by(file.node.inode.ino, owner)

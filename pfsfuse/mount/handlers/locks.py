@@ -5,7 +5,7 @@ import fcntl
 import struct
 
 from pfsfuse.client.metadata.locks import Locks
-from pfsfuse.mount.fuse.device import Diverted, Opcode
+from pfsfuse.mount.fuse.device import Opcode, RawRequest
 from pfsfuse.protocol.messages.metadata import Lock, LockKind
 from pfsfuse.protocol.ranges import INFINITY
 
@@ -22,7 +22,7 @@ class LockHandlers:
         # not name the owner when the last close ends a flock or an open file description lock.
         self._owners: dict[int, dict[tuple[int, bool], int]] = {}
 
-    async def handle(self, request: Diverted) -> bytes:
+    async def handle(self, request: RawRequest) -> bytes:
         fh, owner, first, last, lock_type, pid, flags = LOCK_IN.unpack_from(request.body)
         span = min(first, INFINITY - 1), min(last + 1, INFINITY)
         lock = Lock(request.ino, bool(flags & IS_FLOCK), owner, pid, KINDS[lock_type], span)

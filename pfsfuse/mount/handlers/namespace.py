@@ -20,7 +20,7 @@ from pfsfuse.mount.fuse import device
 from pfsfuse.mount.fuse.requests import handler
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES
 from pfsfuse.protocol.messages import metadata as wire
 
 SETXATTR_IN = struct.Struct("=4xI")
@@ -165,7 +165,7 @@ class NameHandlers(pyfuse3.Operations):
         reply.f_bsize = reply.f_frsize = STATFS_BLOCK
         reply.f_blocks = space.capacity_bytes // STATFS_BLOCK
         reply.f_bfree = reply.f_bavail = reply.f_ffree = reply.f_favail = space.free_bytes // STATFS_BLOCK
-        reply.f_files, reply.f_namemax = space.inodes + reply.f_ffree, MOST_NAME_BYTES
+        reply.f_files, reply.f_namemax = space.inodes + reply.f_ffree, MAX_NAME_BYTES
         return reply
 
     @handler

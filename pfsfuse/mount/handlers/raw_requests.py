@@ -10,10 +10,10 @@ from functools import partial
 from pfsfuse.client.core import Core
 from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import requests
-from pfsfuse.mount.fuse.device import Diverted, Opcode
+from pfsfuse.mount.fuse.device import Opcode, RawRequest
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.kernel_cache.page_cache import Pages
+from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import GetSpace
 from pfsfuse.rpc.frames import Buffer
@@ -22,16 +22,16 @@ FALLOCATE_IN, LSEEK_IN, COPY_IN = struct.Struct("=QQQI"), struct.Struct("=QqI"),
 NUMBER, WRITE_OUT = struct.Struct("=Q"), struct.Struct("=I4x")
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 ZEROING = PUNCH_HOLE | ZERO_RANGE
-MOST_COPIED_BYTES = 64 << 20  # in one call, so that a signal gets its turn
+MAX_COPIED_BYTES = 64 << 20  # in one call, so that a signal gets its turn
 
 
-class DivertedHandlers(ABC):
+class RawHandlers(ABC):
     """Decodes the requests. Each mode of consistency supplies the operations on an open file."""
 
     def __init__(self, core: Core, locks: LockHandlers) -> None:
         self._core, self._locks = core, locks
         self._lock_waits: set[int] = set()
-        self._by_opcode: dict[int, Callable[[Diverted], Awaitable[bytes]]] = {
+        self._by_opcode: dict[int, Callable[[RawRequest], Awaitable[bytes]]] = {
             Opcode.GETLK: self.lock,
             Opcode.SETLK: self.lock,
             Opcode.SETLKW: self.lock,
@@ -40,17 +40,17 @@ class DivertedHandlers(ABC):
             Opcode.COPY_FILE_RANGE: self._copy,
         }
 
-    def receive(self, request: Diverted) -> None:
+    def receive(self, request: RawRequest) -> None:
         core = self._core
         if request.opcode == Opcode.INTERRUPT:
             (unique,) = NUMBER.unpack_from(request.body)
             core.nursery.start_soon(
-                requests.interrupt, unique, lambda: unique in self._lock_waits or core.is_troubled
+                requests.interrupt, unique, lambda: unique in self._lock_waits or core.has_unreachable_server
             )
         else:
             requests.answer_soon(core.nursery, request.unique, partial(self._handle, request))
 
-    async def lock(self, request: Diverted) -> bytes:
+    async def lock(self, request: RawRequest) -> bytes:
         return await self._locks.handle(request)
 
     @abstractmethod
@@ -65,7 +65,7 @@ class DivertedHandlers(ABC):
     @abstractmethod
     async def write(self, fh: int, offset: int, data: Buffer, thread: int) -> None: ...
 
-    async def _handle(self, request: Diverted) -> bytes:
+    async def _handle(self, request: RawRequest) -> bytes:
         if request.opcode == Opcode.SETLKW:
             self._lock_waits.add(request.unique)
         try:
@@ -73,21 +73,21 @@ class DivertedHandlers(ABC):
         finally:
             self._lock_waits.discard(request.unique)
 
-    async def _fallocate(self, request: Diverted) -> bytes:
+    async def _fallocate(self, request: RawRequest) -> bytes:
         fh, offset, length, mode = FALLOCATE_IN.unpack_from(request.body)
         if mode & ~(KEEP_SIZE | ZEROING):
             raise fail(errno.EOPNOTSUPP)
         await self.allocate(fh, offset, length, mode)
         return b""
 
-    async def _lseek(self, request: Diverted) -> bytes:
+    async def _lseek(self, request: RawRequest) -> bytes:
         fh, offset, whence = LSEEK_IN.unpack_from(request.body)
         return NUMBER.pack(await self.seek(fh, offset, data=whence == os.SEEK_DATA))
 
-    async def _copy(self, request: Diverted) -> bytes:
+    async def _copy(self, request: RawRequest) -> bytes:
         source, source_offset, target, target_offset, length = COPY_IN.unpack_from(request.body)
         copied = 0
-        while copied < min(length, MOST_COPIED_BYTES):
+        while copied < min(length, MAX_COPIED_BYTES):
             count = min(length - copied, TRANSFER_BYTES - (target_offset + copied) % TRANSFER_BYTES)
             try:
                 data = await self.read(source, source_offset + copied, count)
@@ -102,8 +102,8 @@ class DivertedHandlers(ABC):
         return WRITE_OUT.pack(copied)
 
 
-class StrictDiverted(DivertedHandlers):
-    def __init__(self, core: Core, handlers: Handlers, pages: Pages, locks: LockHandlers) -> None:
+class StrictRawHandlers(RawHandlers):
+    def __init__(self, core: Core, handlers: Handlers, pages: PageCache, locks: LockHandlers) -> None:
         super().__init__(core, locks)
         self._files, self._pages = handlers.files, pages
 

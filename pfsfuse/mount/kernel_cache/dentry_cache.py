@@ -14,29 +14,29 @@ import pyfuse3
 import trio
 
 from pfsfuse.client.cache.inode import Inode
-from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.client.core import Core
 from pfsfuse.mount.fuse import device
-from pfsfuse.mount.kernel_cache.invalidation_threads import Errand, Errands
+from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
 from pfsfuse.mount.kernel_cache.nodes import Dentry, Node, Nodes
-from pfsfuse.mount.kernel_cache.page_cache import PAGE, Pages
+from pfsfuse.mount.kernel_cache.page_cache import PAGE, PageCache
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
 from pfsfuse.protocol.ranges import INFINITY, Range
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
 LOCK_PATIENCE_S = 0.01
 CONTENDED_FOR_S = 2.0
-MOST_ABSENT, MOST_ABSENT_IN_ONE_DIRECTORY = 65_536, 1024
+MAX_ABSENT, MAX_ABSENT_IN_ONE_DIRECTORY = 65_536, 1024
 INSTANTIATION_TRIES, INSTANTIATION_PAUSE_S = 1000, 0.001
 
 
-class KernelCache(OuterCache):
-    def __init__(self, core: Core, nodes: Nodes, pages: Pages, errands: Errands) -> None:
-        self._core, self._nodes, self._pages, self._errands = core, nodes, pages, errands
+class KernelCache(InvalidationHooks):
+    def __init__(self, core: Core, nodes: Nodes, pages: PageCache, threads: InvalidationThreads) -> None:
+        self._core, self._nodes, self._pages, self._threads = core, nodes, pages, threads
         self._session, self._names = core.session, core.names
         self._caches_names = False
-        self._shedding: Errand | None = None
+        self._shedding: Invalidation | None = None
 
     def probe(self) -> None:
         """Names are cached only by a kernel that can drop them without a lock; see `_drop_dentries`."""
@@ -79,9 +79,7 @@ class KernelCache(OuterCache):
     def absent(self, parent: Node, name: bytes) -> pyfuse3.EntryAttributes:
         nodes, reply = self._nodes, pyfuse3.EntryAttributes()
         nodes.bind(parent, name, None)
-        has_room = (
-            nodes.absent_count < MOST_ABSENT and len(parent.absent or ()) < MOST_ABSENT_IN_ONE_DIRECTORY
-        )
+        has_room = nodes.absent_count < MAX_ABSENT and len(parent.absent or ()) < MAX_ABSENT_IN_ONE_DIRECTORY
         reply.entry_timeout = 0
         if has_room and self._names.is_known_absent(parent.inode, name):
             reply.entry_timeout = self._name_timeout(parent)
@@ -101,7 +99,7 @@ class KernelCache(OuterCache):
 
     async def drop_bytes(self, inode: Inode, span: Range) -> None:
         if (node := self._nodes.by_ino.get(inode.ino)) and node.pages:
-            await self._pages.sweep(node, (span[0] // PAGE, min(-(-span[1] // PAGE), INFINITY)))
+            await self._pages.invalidate_pages(node, (span[0] // PAGE, min(-(-span[1] // PAGE), INFINITY)))
 
     def drop_all_names_and_attributes(self) -> None:
         with contextlib.suppress(OSError):
@@ -113,15 +111,15 @@ class KernelCache(OuterCache):
 
     def drop_all_bytes(self) -> None:
         cached = [node for node in self._nodes.by_ino.values() if node.pages and node.pages.cached]
-        self._core.nursery.start_soon(self._pages.sweep_all, cached)
+        self._core.nursery.start_soon(self._pages.invalidate_all, cached)
 
-    def let_go(self, inodes: list[Inode]) -> None:
+    def forget(self, inodes: list[Inode]) -> None:
         """The names stay on record until the kernel forgets, since a revocation may overtake this."""
         nodes = filter(None, (self._nodes.by_ino.get(inode.ino) for inode in inodes))
         if dentries := [dentry for node in nodes for dentry in node.dentries]:
-            self._invalidate(dentries, Signal())
+            self._invalidate(dentries, Condition())
 
-    def shed(self, count: int) -> None:
+    def shrink(self, count: int) -> None:
         """Directories stay: to a process whose working directory it is, one that is dropped looks deleted."""
         if self._shedding and not self._shedding.done:
             return
@@ -130,7 +128,9 @@ class KernelCache(OuterCache):
         for node in oldest:
             by_ino[node.inode.ino] = by_ino.pop(node.inode.ino)
         unused = (node for node in oldest if not (node.inode.directory or node.inode.handles))
-        self._shedding = self._invalidate([dentry for node in unused for dentry in node.dentries], Signal())
+        self._shedding = self._invalidate(
+            [dentry for node in unused for dentry in node.dentries], Condition()
+        )
 
     def _name_timeout(self, parent: Node) -> float:
         if not self._caches_names or (
@@ -158,19 +158,19 @@ class KernelCache(OuterCache):
         Then all names are dropped instead, which needs no lock, and that directory's stay uncached for
         a while.
         """
-        finished = Signal()
-        errand = self._invalidate(dentries, finished)
-        while self._caches_names and not errand.done:
+        finished = Condition()
+        invalidation = self._invalidate(dentries, finished)
+        while self._caches_names and not invalidation.done:
             with trio.move_on_after(LOCK_PATIENCE_S):
                 await finished.wait()
-            if not errand.done and errand.is_blocked:
+            if not invalidation.done and invalidation.is_blocked:
                 with contextlib.suppress(OSError):
                     device.invalidate_all_names()
                 for parent in filter(None, (self._nodes.by_ino.get(ino) for ino, _ in dentries)):
                     parent.contended_until = trio.current_time() + CONTENDED_FOR_S
                 return
 
-    def _invalidate(self, dentries: list[Dentry], finished: Signal) -> Errand:
-        return self._errands.start(
+    def _invalidate(self, dentries: list[Dentry], finished: Condition) -> Invalidation:
+        return self._threads.start(
             [partial(pyfuse3.invalidate_entry, *dentry) for dentry in dentries], finished
         )

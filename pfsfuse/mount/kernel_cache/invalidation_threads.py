@@ -8,12 +8,12 @@ from pathlib import Path
 
 import trio
 
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
 
 
-class Errand:
+class Invalidation:
     def __init__(self) -> None:
         self.done = False
         self.thread_id = 0
@@ -28,18 +28,18 @@ class Errand:
         return not self.done and status.rpartition(b")")[2].split()[0] == b"D"
 
 
-class Errands:
+class InvalidationThreads:
     """There is at most one for each revocation, and for each request that one of them waits for."""
 
     def __init__(self) -> None:
         self.running = 0
         self._token = trio.lowlevel.current_trio_token()
 
-    def start(self, calls: list[Callable[[], None]], finished: Signal) -> Errand:
-        errand = Errand()
+    def start(self, calls: list[Callable[[], None]], finished: Condition) -> Invalidation:
+        invalidation = Invalidation()
 
         def work() -> None:
-            errand.thread_id = threading.get_native_id()
+            invalidation.thread_id = threading.get_native_id()
             for call in calls:
                 try:
                     call()
@@ -49,7 +49,7 @@ class Errands:
                     log.debug("an invalidation failed: %s", error)  # unmounted meanwhile
 
         def finish() -> None:
-            errand.done = True
+            invalidation.done = True
             self.running -= 1
             finished.fire()
 
@@ -59,4 +59,4 @@ class Errands:
 
         self.running += 1
         trio.lowlevel.start_thread_soon(work, deliver)
-        return errand
+        return invalidation

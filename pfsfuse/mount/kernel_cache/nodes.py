@@ -7,7 +7,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.errors import fail
 from pfsfuse.protocol.ranges import Range, RangeSet
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 Dentry = tuple[int, bytes]  # the parent's inode number, and a name
 
@@ -28,9 +28,9 @@ class PageState:
     cached: RangeSet = field(default_factory=RangeSet)  # at most these
     ios: list[PageIo] = field(default_factory=list)  # in order of arrival
     arrivals: int = 0
-    sweeps: int = 0
+    invalidations: int = 0
     truncations: int = 0
-    changed: Signal = field(default_factory=Signal)
+    changed: Condition = field(default_factory=Condition)
 
 
 @dataclass(slots=True, eq=False)

@@ -21,23 +21,23 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import device
-from pfsfuse.mount.kernel_cache.invalidation_threads import Errand, Errands
+from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
 from pfsfuse.mount.kernel_cache.nodes import Node, PageIo, PageState
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, overlap, units_of
 from pfsfuse.rpc.frames import Buffer
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 PAGE = mmap.PAGESIZE
 RECHECK_S = 0.002
-MOST_RANGES = 4096
-MOST_DEFERRED_BYTES = 32 << 20
+MAX_RANGES = 4096
+MAX_DEFERRED_BYTES = 32 << 20
 
 
-class Pages:
-    def __init__(self, core: Core, errands: Errands) -> None:
-        self._core, self._errands = core, errands
+class PageCache:
+    def __init__(self, core: Core, threads: InvalidationThreads) -> None:
+        self._core, self._threads = core, threads
         self._deferred_bytes = 0
-        self._applied = Signal()
+        self._applied = Condition()
 
     async def read(self, node: Node, handle: Handle, offset: int, length: int, *, cached: bool) -> Buffer:
         state, io = node.page_state(), PageIo(units_of(offset, length, PAGE), write=False)
@@ -69,14 +69,14 @@ class Pages:
             if state.ios[0] is not io:
                 await _turn(state, io)
             if append and state.cached:
-                await self.sweep(node, (min(offset, file_of(node.inode).size) // PAGE, INFINITY))
+                await self.invalidate_pages(node, (min(offset, file_of(node.inode).size) // PAGE, INFINITY))
             elif not buffered and state.cached.overlaps(*touched):
-                await self.sweep(node, touched)
+                await self.invalidate_pages(node, touched)
             placed = await self._core.writer.write(handle, None if append else offset, data)
             if buffered and placed.offset == offset:
                 _note_cached(state, whole)
             elif buffered:  # the kernel put the bytes in the wrong pages
-                self._errands.start([partial(_invalidate, node.inode.ino, touched)], state.changed)
+                self._threads.start([partial(_invalidate, node.inode.ino, touched)], state.changed)
         finally:
             _leave(state, io)
 
@@ -96,7 +96,7 @@ class Pages:
     async def write_mapped(self, node: Node, offset: int, data: bytes) -> None:
         """Only the bytes that the mapping changed are written, or another mount's write would be undone."""
         core, state = self._core, node.page_state()
-        while self._deferred_bytes > MOST_DEFERRED_BYTES and not state.sweeps:
+        while self._deferred_bytes > MAX_DEFERRED_BYTES and not state.invalidations:
             with trio.move_on_after(RECHECK_S * 10):
                 await self._applied.wait()
         file = file_of(node.inode)
@@ -127,7 +127,7 @@ class Pages:
             state.ios.append(io)
             try:
                 await _turn(state, io)
-                await self.sweep(node, EVERYTHING)
+                await self.invalidate_pages(node, EVERYTHING)
             finally:
                 _leave(state, io)
         await self.settle(node)
@@ -139,47 +139,47 @@ class Pages:
                 while io in state.ios:
                     await state.changed.wait()
 
-    async def sweep(self, node: Node, span: Range) -> None:
+    async def invalidate_pages(self, node: Node, span: Range) -> None:
         """Empty the kernel's cache of these pages. The caller sees to it that no read of them is answered."""
         state = node.page_state()
-        state.sweeps += 1
+        state.invalidations += 1
         try:
             swept = RangeSet(state.cached.within(*span))
-            while swept and not await self._sweep_once(node, state, span):
+            while swept and not await self._invalidate_once(node, state, span):
                 pass
             for part in swept:
                 state.cached.remove(*part)
         finally:
-            state.sweeps -= 1
+            state.invalidations -= 1
 
-    async def sweep_all(self, nodes: list[Node]) -> None:
+    async def invalidate_all(self, nodes: list[Node]) -> None:
         """When the lease is in doubt. Reads wait for it too, so those answered afterwards are fresh."""
         ios = {node: PageIo(EVERYTHING, write=True) for node in nodes}
         for node, io in ios.items():
             node.page_state().ios.append(io)
         for node in sorted(nodes, key=lambda node: not node.inode.handles):
-            await self.sweep(node, EVERYTHING)
+            await self.invalidate_pages(node, EVERYTHING)
             _leave(node.page_state(), ios[node])
 
-    async def _sweep_once(self, node: Node, state: PageState, span: Range) -> bool:
+    async def _invalidate_once(self, node: Node, state: PageState, span: Range) -> bool:
         """Returns False if a request arrived that it may have run into."""
         ino, arrivals, todo = node.inode.ino, state.arrivals, RangeSet(state.cached.within(*span))
         for io in state.ios:
             if io.fills_pages:
                 todo.remove(*io.span)
-        doubtful: list[Errand] = []
+        doubtful: list[Invalidation] = []
         for page in {page for io in state.ios for page in io.maybe_locked if page in todo}:
             todo.remove(page, page + 1)
-            doubtful.append(self._errands.start([partial(_invalidate, ino, (page, page + 1))], state.changed))
-        main = self._errands.start([partial(_invalidate, ino, part) for part in todo], state.changed)
-        while not (main.done and all(errand.done for errand in doubtful)):
+            doubtful.append(self._threads.start([partial(_invalidate, ino, (page, page + 1))], state.changed))
+        main = self._threads.start([partial(_invalidate, ino, part) for part in todo], state.changed)
+        while not (main.done and all(invalidation.done for invalidation in doubtful)):
             with trio.move_on_after(RECHECK_S) as pause:
                 await state.changed.wait()
             if not pause.cancelled_caught:
                 continue
             # While the kernel truncates it writes no page back; it empties the cache itself afterwards.
             main_over = main.done or (state.truncations and main.is_blocked)
-            if main_over and all(errand.done or errand.is_blocked for errand in doubtful):
+            if main_over and all(invalidation.done or invalidation.is_blocked for invalidation in doubtful):
                 break
             if state.arrivals != arrivals and main.is_blocked:
                 return False
@@ -223,7 +223,7 @@ def _leave(state: PageState, io: PageIo) -> None:
 
 def _note_cached(state: PageState, span: Range) -> None:
     state.cached.add(*span)
-    if len(state.cached) > MOST_RANGES and not state.sweeps:
+    if len(state.cached) > MAX_RANGES and not state.invalidations:
         ranges = list(state.cached)
         state.cached.add(ranges[0][0], ranges[-1][1])
 

@@ -13,7 +13,7 @@ from pfsfuse.mount.open_close import processes
 from pfsfuse.mount.open_close.views import View, Views, is_creator
 from pfsfuse.rpc.frames import Buffer
 
-MOST_KNOWN_WRITERS = 64
+MAX_KNOWN_WRITERS = 64
 LOOK_FOR_S = 1.0
 
 
@@ -28,7 +28,7 @@ class Descriptor:
 
     async def write(self, thread: int, offset: int | None, data: Buffer) -> None:
         self.writers[thread] = None
-        if len(self.writers) > MOST_KNOWN_WRITERS:
+        if len(self.writers) > MAX_KNOWN_WRITERS:
             del self.writers[next(iter(self.writers))]
         await self.file.write(offset, data)
 

@@ -135,7 +135,7 @@ class OpenCloseHandlers(NameHandlers):
             device.caller_pid(),
             self.descriptors[fh].file.inode.ino,
         )
-        if self._core.is_troubled and is_dying(thread):
+        if self._core.has_unreachable_server and is_dying(thread):
             self._core.nursery.start_soon(self._locks.closed_by, ino, owner)
             return  # nobody is left to hear the result, and `release` goes on with the work
         try:

@@ -10,11 +10,11 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import Files
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
-from pfsfuse.mount.kernel_cache.invalidation_threads import Errand, Errands
+from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
 from pfsfuse.mount.kernel_cache.nodes import Node
-from pfsfuse.mount.kernel_cache.page_cache import Pages
+from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.mount.open_close.views import View, Views
-from pfsfuse.system.condition import Signal
+from pfsfuse.system.condition import Condition
 
 # Only `fstat` and reads rely on this: each use of a path refreshes the attributes with its look-up.
 READERS_ATTRIBUTES_S = 1.0
@@ -34,10 +34,10 @@ NODE_ID_OFFSET = _find_node_id()
 
 
 class ViewCache(KernelCache):
-    def __init__(self, core: Core, views: Views, files: Files, errands: Errands) -> None:
-        super().__init__(core, views, Pages(core, errands), errands)
+    def __init__(self, core: Core, views: Views, files: Files, threads: InvalidationThreads) -> None:
+        super().__init__(core, views, PageCache(core, threads), threads)
         self._views, self._files = views, files
-        self._shedding_views: Errand | None = None
+        self._shedding_views: Invalidation | None = None
 
     def describe(self, view: View) -> EntryAttributes:
         known = view.file.attributes() if view.file else view.inode.attributes
@@ -53,16 +53,16 @@ class ViewCache(KernelCache):
         # A listing describes an entry first, and counts the look-up only if the entry fits.
         return self.describe(self._views.shared(inode) or View(inode, id=self._views.next_id))
 
-    def let_go(self, inodes: list[Inode]) -> None:
-        super().let_go(inodes)
+    def forget(self, inodes: list[Inode]) -> None:
+        super().forget(inodes)
         for inode in inodes:
             self._files.drop_if_superseded(inode)
         views = (view for inode in inodes for view in self._views.of(inode))
         if dentries := [dentry for view in views for dentry in view.dentries]:
-            self._invalidate(dentries, Signal())
+            self._invalidate(dentries, Condition())
 
-    def shed(self, count: int) -> None:
-        super().shed(count)
+    def shrink(self, count: int) -> None:
+        super().shrink(count)
         if self._shedding_views and not self._shedding_views.done:
             return
         by_id = self._views.by_id
@@ -70,4 +70,4 @@ class ViewCache(KernelCache):
         for view in oldest:
             by_id[view.id] = by_id.pop(view.id)
         dentries = [dentry for view in oldest if not view.file for dentry in view.dentries]
-        self._shedding_views = self._invalidate(dentries, Signal())
+        self._shedding_views = self._invalidate(dentries, Condition())

@@ -16,7 +16,7 @@ from pathlib import Path
 AT_FDCWD, AT_SYMLINK_FOLLOW = -100, 0x400
 FILE_HANDLE = struct.Struct("=IiIII")  # its length and type; FUSE's node id in two halves, and generation
 HANDLE_BYTES = 12
-MOST_NEW_PROCESSES = 512
+MAX_NEW_PROCESSES = 512
 
 _libc = ctypes.CDLL(None)
 
@@ -35,7 +35,7 @@ def newest_process() -> int:
 
 
 def started_since(process: int) -> range:
-    return range(process + 1, newest_process() + 1)[:MOST_NEW_PROCESSES]
+    return range(process + 1, newest_process() + 1)[:MAX_NEW_PROCESSES]
 
 
 def is_visible(thread: int) -> bool:

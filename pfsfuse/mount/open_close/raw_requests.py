@@ -1,20 +1,20 @@
 """The requests that pyfuse3 does not bind, on the copies of the open-to-close mode."""
 
 from pfsfuse.client.core import Core
-from pfsfuse.mount.fuse.device import Diverted
+from pfsfuse.mount.fuse.device import RawRequest
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.handlers.raw_requests import KEEP_SIZE, ZEROING, DivertedHandlers
+from pfsfuse.mount.handlers.raw_requests import KEEP_SIZE, ZEROING, RawHandlers
 from pfsfuse.mount.open_close.descriptors import Descriptors
 from pfsfuse.mount.open_close.views import Views
 from pfsfuse.rpc.frames import Buffer
 
 
-class OpenCloseDiverted(DivertedHandlers):
+class OpenCloseRawHandlers(RawHandlers):
     def __init__(self, core: Core, locks: LockHandlers, views: Views, descriptors: Descriptors) -> None:
         super().__init__(core, locks)
         self._views, self._descriptors = views, descriptors
 
-    async def lock(self, request: Diverted) -> bytes:
+    async def lock(self, request: RawRequest) -> bytes:
         return await super().lock(request._replace(ino=self._views[request.ino].inode.ino))
 
     async def allocate(self, fh: int, offset: int, length: int, mode: int) -> None:

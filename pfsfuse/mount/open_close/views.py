@@ -24,7 +24,7 @@ from pfsfuse.mount.open_close.processes import process_of
 
 FIRST_VIEW_ID = 1 << 63  # above every inode number
 RETRY_WITHIN_S = 600.0
-MOST_RETRIES = 16_384
+MAX_RETRIES = 16_384
 
 
 @dataclass(slots=True, eq=False)
@@ -118,7 +118,7 @@ class Views(Nodes):
 
     def refuse(self, thread: int) -> OSError:
         """The error that makes the kernel try an open again."""
-        if len(self._retries) >= MOST_RETRIES:
+        if len(self._retries) >= MAX_RETRIES:
             del self._retries[next(iter(self._retries))]
         self._retries[thread] = _Retry(trio.current_time() + RETRY_WITHIN_S)
         return fail(errno.ESTALE)

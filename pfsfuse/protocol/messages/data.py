@@ -7,11 +7,11 @@ from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
 from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, Request, Word, messages_in
-from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.recipe import ObjectRef
 
 TRANSFER_BYTES = 1 << 20  # the most file data in one request or reply
-MOST_DESCRIBED = 4096  # the most blocks or objects that one request asks about
-MOST_FIRST_BLOCKS = 64
+MAX_DESCRIBED = 4096  # the most blocks or objects that one request asks about
+MAX_FIRST_BLOCKS = 64
 
 checksum = xxh3_64_intdigest
 Checksum = Annotated[int, Meta(ge=0)]
@@ -53,8 +53,8 @@ class Write(Request[Written]):
     write again is harmless. A whole piece of the stored version replaces a damaged block.
     """
 
-    share: Share
-    pieces: Annotated[list[Piece], Meta(max_length=MOST_DESCRIBED)]
+    share: ObjectRef
+    pieces: Annotated[list[Piece], Meta(max_length=MAX_DESCRIBED)]
 
 
 class Blocks(Message):
@@ -70,9 +70,9 @@ class ReadMode(IntEnum):
 
 
 class Read(Request[Blocks]):
-    share: Share
+    share: ObjectRef
     first: Count
-    count: Annotated[int, Meta(ge=1, le=MOST_DESCRIBED)]
+    count: Annotated[int, Meta(ge=1, le=MAX_DESCRIBED)]
     mode: ReadMode = ReadMode.DATA
 
 
@@ -86,32 +86,32 @@ class ReadFirstBlocks(Request[FirstBlocks]):
     It leaves out a block that is not in memory or does not fit the reply, and whatever else needs a `Read`.
     """
 
-    shares: Annotated[list[Share], Meta(max_length=MOST_FIRST_BLOCKS)]
+    shares: Annotated[list[ObjectRef], Meta(max_length=MAX_FIRST_BLOCKS)]
 
 
 class Truncate(Request[Done]):
     """Take up the share's generation and cuts now, and durably. Every request does so on its way."""
 
-    share: Share
+    share: ObjectRef
 
 
 class Delete(Request[Done]):
-    objects: Annotated[list[Count], Meta(max_length=MOST_DESCRIBED)]
+    objects: Annotated[list[Count], Meta(max_length=MAX_DESCRIBED)]
 
 
 class Sync(Request[Done]):
     """Put the objects on disk. Fails with EIO if a restart lost any write up to one of `writes`."""
 
-    objects: Annotated[list[Count], Meta(max_length=MOST_DESCRIBED)]
-    writes: Annotated[list[tuple[Count, Count]], Meta(max_length=MOST_DESCRIBED)]  # (run, sequence)
+    objects: Annotated[list[Count], Meta(max_length=MAX_DESCRIBED)]
+    writes: Annotated[list[tuple[Count, Count]], Meta(max_length=MAX_DESCRIBED)]  # (run, sequence)
 
 
 class Pull(Request[Done]):
     """Read these blocks from another server, verify them, and store those that are newer or damaged here."""
 
-    share: Share
+    share: ObjectRef
     first: Count
-    count: Annotated[int, Meta(ge=1, le=MOST_DESCRIBED)]
+    count: Annotated[int, Meta(ge=1, le=MAX_DESCRIBED)]
     source: Label
     host: Label
     port: Annotated[int, Meta(ge=1, le=65535)]
@@ -122,7 +122,7 @@ class Objects(Message):
 
 
 class ListObjects(Request[Objects]):
-    """The ids above `after`, in order, `MOST_DESCRIBED` at most."""
+    """The ids above `after`, in order, `MAX_DESCRIBED` at most."""
 
     after: Count
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES, Attributes
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES, Attributes
 from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, Request, Span, Time, Word
 
 # Tokens on an inode as a whole, as bits. Tokens on its blocks are ranges.
@@ -13,7 +13,7 @@ ATTRIBUTES = 1  # its attributes; for a directory also its listing and the names
 NAMES = 2  # the names that lead to it
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
-Size = Annotated[int, Meta(ge=0, le=MOST_FILE_BYTES)]
+Size = Annotated[int, Meta(ge=0, le=MAX_FILE_BYTES)]
 Name = Annotated[bytes, Meta(max_length=4096)]
 
 
@@ -103,19 +103,19 @@ class Entry(Record):
     grant: Grant | None = None
 
 
-class Binding(Record):
+class DirEntry(Record):
     parent: Count
     name: bytes
     ino: Count  # 0: no such name
     cookie: Count = 0  # its place in the listing
 
 
-class Outcome(Message):
+class MetadataReply(Message):
     """The present state of all that a request concerned."""
 
     subject: Count  # the inode that was asked for or made; 0 if there is none
     entries: list[Entry]
-    bindings: list[Binding]
+    bindings: list[DirEntry]
     created: bool = False
     more: bool = False  # of a listing
     replayed: bool = False  # the change was made on an earlier connection, and its bindings are unknown
@@ -124,22 +124,22 @@ class Outcome(Message):
 # Names and attributes
 
 
-class Lookup(Request[Outcome]):
+class Lookup(Request[MetadataReply]):
     parent: Count
     name: Name
 
 
-class GetAttributes(Request[Outcome]):
+class GetAttributes(Request[MetadataReply]):
     ino: Count
     flush: bool = False  # have other writers send their dirty blocks to the file servers first
 
 
-class List(Request[Outcome]):
+class List(Request[MetadataReply]):
     ino: Count
     after: Count
 
 
-class Create(Request[Outcome]):
+class Create(Request[MetadataReply]):
     """With an empty name, makes a file that has none, as if it lay in `parent`."""
 
     parent: Count
@@ -155,20 +155,20 @@ class Create(Request[Outcome]):
     replicas: Word = 0
 
 
-class Link(Request[Outcome]):
+class Link(Request[MetadataReply]):
     ino: Count
     parent: Count
     name: Name
     replace: bool = False
 
 
-class Remove(Request[Outcome]):
+class Remove(Request[MetadataReply]):
     parent: Count
     name: Name
     directory: bool
 
 
-class Rename(Request[Outcome]):
+class Rename(Request[MetadataReply]):
     parent: Count
     name: Name
     new_parent: Count
@@ -176,7 +176,7 @@ class Rename(Request[Outcome]):
     flags: Word = 0
 
 
-class SetAttributes(Request[Outcome]):
+class SetAttributes(Request[MetadataReply]):
     ino: Count
     mode: Word | None = None
     uid: Word | None = None
@@ -186,7 +186,7 @@ class SetAttributes(Request[Outcome]):
     drop_privileges: bool = False  # clear the setuid and setgid bits as a write or chown does
 
 
-class SetLayout(Request[Outcome]):
+class SetLayout(Request[MetadataReply]):
     ino: Count
     stripe_width: Word | None = None
     replicas: Word | None = None
@@ -200,7 +200,7 @@ class GetXattrs(Request[Xattrs]):
     ino: Count
 
 
-class SetXattr(Request[Outcome]):
+class SetXattr(Request[MetadataReply]):
     ino: Count
     name: Name
     value: Annotated[bytes, Meta(max_length=65536)] | None  # None removes it
@@ -220,14 +220,14 @@ class Unlinked(Message):
 # Content
 
 
-class Acquire(Request[Outcome]):
+class Acquire(Request[MetadataReply]):
     ino: Count
     write: bool
     need: Span
     want: Span
 
 
-class Commit(Request[Outcome]):
+class Commit(Request[MetadataReply]):
     """Records writes that the file servers have. Only for a holder of a write token; never queued."""
 
     ino: Count
@@ -240,7 +240,7 @@ class Commit(Request[Outcome]):
     closed: Time = 0
 
 
-class Resize(Request[Outcome]):
+class Resize(Request[MetadataReply]):
     """Only for the holder of the write token on the whole file; never queued."""
 
     ino: Count
@@ -248,7 +248,7 @@ class Resize(Request[Outcome]):
     modified: Time
 
 
-class Publish(Request[Outcome]):
+class Publish(Request[MetadataReply]):
     """Give `ino` the content of `staged`, a file without a name, in one step."""
 
     ino: Count

@@ -5,7 +5,7 @@ from pfsfuse.protocol.messages.base import Count, Label, Message, Record, Reques
 from pfsfuse.protocol.messages.data import Health
 from pfsfuse.protocol.messages.metadata import Lock, Name
 
-MOST_LISTED = 25_000  # ranges, locks and waiters in one answer, which must fit a frame
+MAX_LISTED = 25_000  # ranges, locks and waiters in one answer, which must fit a frame
 
 
 class ServerStatus(Record):
@@ -76,7 +76,7 @@ class Holders(Message):
     holders: list[Holder]
     locks: list[HeldLock]
     waiters: list[Waiter]
-    complete: bool  # if not, a list was cut at `MOST_LISTED`
+    complete: bool  # if not, a list was cut at `MAX_LISTED`
 
 
 class GetHolders(Request[Holders]):

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pfsfuse.servers.fileserver.journal.journal import DELETE, Backlog, Patch
-from pfsfuse.servers.fileserver.store.objects import MOST_BUFFERS, write_run, write_zeros
+from pfsfuse.servers.fileserver.store.objects import MAX_BUFFERS, write_run, write_zeros
 from pfsfuse.servers.fileserver.store.store import Store
 
 
@@ -26,7 +26,7 @@ class Flush:
 
     def run(self) -> None:
         if self._logged:
-            self._store.side_log.flush()
+            self._store.data_log.flush()
         self._store.files.flush(self._placed)
 
     def finish(self) -> None:
@@ -53,7 +53,7 @@ class _Work:
         return work
 
 
-class Round:
+class CheckpointPass:
     """Brings the native files level with the journal, and clears it. One runs at a time.
 
     With `freeing_only` it attends only to objects that were cut or deleted. With `spare_deleted` it leaves
@@ -69,13 +69,13 @@ class Round:
             if (backlog.cuts or not freeing_only) and not (spare_deleted and backlog.only_frees_little())
         }
         self._logged = _need_side_log(store, due.values())
-        self._retired = store.side_log.retire(store.journal.log_positions())
+        self._retired = store.data_log.retire(store.journal.log_positions())
         self._work = [_Work.of(object_id, backlog) for object_id, backlog in due.items()]
         self._work.sort(key=lambda work: work.size is None)  # on a full disk, patches need the freed room
 
     def run(self) -> None:
         if self._logged:
-            self._store.side_log.flush()
+            self._store.data_log.flush()
         self._store.index.flush(self._commits)
         self._work = [work for work in self._work if self._attempt(work)]
         self._store.files.flush(
@@ -84,7 +84,7 @@ class Round:
         )
 
     def finish(self) -> None:
-        self._store.side_log.release(self._retired)
+        self._store.data_log.release(self._retired)
         for work in self._work:
             if work.delete:
                 self._store.files.forget(work.object)
@@ -116,18 +116,18 @@ class Round:
 
 def settle(store: Store) -> None:
     """A whole round at once, for a store that is not serving."""
-    job = Round(store)
+    job = CheckpointPass(store)
     job.run()
     job.finish()
     store.index.flush(store.index.commits)
-    store.side_log.release(store.side_log.retire(store.journal.log_positions()))
-    store.side_log.shrink()
+    store.data_log.release(store.data_log.retire(store.journal.log_positions()))
+    store.data_log.shrink()
     if job.error:
         raise job.error
 
 
 def _need_side_log(store: Store, backlogs: Iterable[Backlog]) -> bool:
-    return max([backlog.logged for backlog in backlogs], default=0) > store.side_log.synced
+    return max([backlog.logged for backlog in backlogs], default=0) > store.data_log.synced
 
 
 def _write_patches(descriptor: int, patches: list[Patch]) -> None:
@@ -135,7 +135,7 @@ def _write_patches(descriptor: int, patches: list[Patch]) -> None:
     run: list[memoryview] = []
     start = end = 0
     for _, position, length, data in patches:
-        if run and (position != end or not data or len(run) == MOST_BUFFERS):
+        if run and (position != end or not data or len(run) == MAX_BUFFERS):
             write_run(descriptor, run, start, end - start)
             run = []
         if not data:
@@ -152,11 +152,11 @@ def _write_patches(descriptor: int, patches: list[Patch]) -> None:
 def _clear(store: Store, objects: list[int], up_to: int, flushed_side_log: bool, placed_only: bool) -> None:
     store.flushes.check()
     sequences = store.journal.sequences(objects, up_to, placed_only)
-    synced = max(store.side_log.synced, up_to if flushed_side_log else 0)
-    if sequences or synced > store.side_log.synced:
+    synced = max(store.data_log.synced, up_to if flushed_side_log else 0)
+    if sequences or synced > store.data_log.synced:
         store.commit_even_if_full(
             lambda: store.index.clear(sequences, store.sequence, store.space.used_bytes, synced)
         )
-        store.side_log.synced = synced
+        store.data_log.synced = synced
         for object_id in objects:
             store.journal.clear(object_id, up_to, placed_only)

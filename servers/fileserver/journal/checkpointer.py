@@ -12,17 +12,17 @@ from trio import to_thread
 
 from pfsfuse.config.model import MIB
 from pfsfuse.errors import fail
-from pfsfuse.servers.fileserver.journal.checkpoint import Flush, Round
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, Flush
 from pfsfuse.servers.fileserver.journal.recovery import record_failure
 from pfsfuse.servers.fileserver.store.space import NO_ROOM
 from pfsfuse.servers.fileserver.store.store import NOT_YET, Store, Waited
-from pfsfuse.servers.fileserver.store.would_block import Cold, Crowded, Held, Unfinished, Wait
+from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, NotCached, Unfinished, Wait
 
 log = logging.getLogger(__name__)
 SETTLE_EVERY_S = 3.0
 FREE_AFTER_S = 0.1  # lets cuts and large deletions share their fsyncs
 DELETIONS_PAUSED_S = 1.0  # until then an `rm -r` may be running, and unlinking would compete with it
-MOST_ROUNDS_SPARED = 10
+MAX_ROUNDS_SPARED = 10
 HURRY_AT_LOAD = 0.5
 CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
 SHRINK_LOG_ABOVE_BYTES = MIB
@@ -55,7 +55,7 @@ class _Streams:
         return objects
 
 
-class Settler:
+class Checkpointer:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._changed = trio.Event()
@@ -81,24 +81,24 @@ class Settler:
         finally:
             self._store.on_change = lambda: None
 
-    async def patiently(self, call: Callable[[Waited], T], wait: Wait | None = None) -> T:
+    async def retry_until_done(self, call: Callable[[Waited], T], wait: Wait | None = None) -> T:
         """Call the store, waiting for whatever it asks, beginning with `wait`."""
         waited = NOT_YET
         while True:
-            if isinstance(wait, Cold):
+            if isinstance(wait, NotCached):
                 size = self._store.block_bytes
                 extents = [(block * size, size) for block in wait.blocks]
                 await to_thread.run_sync(self._store.files.warm, wait.object, extents, limiter=self._readers)
                 waited = replace(waited, disk=True)
-            elif isinstance(wait, Held):
+            elif isinstance(wait, IndexBusy):
                 await self._await_index()
             elif isinstance(wait, Unfinished):
                 await trio.lowlevel.checkpoint()
-            elif isinstance(wait, Crowded):
-                if waited.settler and (trouble := self._trouble):  # waiting longer would not help
+            elif isinstance(wait, JournalFull):
+                if waited.checkpointer and (trouble := self._trouble):  # waiting longer would not help
                     raise fail(errno.ENOSPC if trouble.errno in NO_ROOM else errno.EIO)
                 await self._await_round()
-                waited = replace(waited, settler=True)
+                waited = replace(waited, checkpointer=True)
             try:
                 return call(waited)
             except Wait as again:
@@ -135,7 +135,7 @@ class Settler:
             await to_thread.run_sync(self._start_write_back, await self._to_write_back.take())
 
     def _start_write_back(self, objects: set[int]) -> None:
-        self._store.side_log.start_write_back()
+        self._store.data_log.start_write_back()
         self._store.files.start_write_back(objects)
 
     async def _flush_streams(self) -> None:
@@ -195,7 +195,7 @@ class Settler:
         self._round_over.set()
 
     def _may_spare_deleted(self) -> bool:
-        pressed = self._hurried or not self._store.space.reserved or self._rounds_spared >= MOST_ROUNDS_SPARED
+        pressed = self._hurried or not self._store.space.reserved or self._rounds_spared >= MAX_ROUNDS_SPARED
         return not pressed and trio.current_time() < self._deleting_until
 
     async def _sleep_until(self, due_at: float) -> bool:
@@ -211,7 +211,7 @@ class Settler:
     async def _round(self, freeing_only: bool, spare_deleted: bool) -> None:
         store = self._store
         idle = not store.journal.entries
-        job = Round(store, freeing_only, spare_deleted)
+        job = CheckpointPass(store, freeing_only, spare_deleted)
         try:
             await to_thread.run_sync(job.run)
             job.finish()
@@ -233,9 +233,9 @@ class Settler:
         self._log_grew |= index.log_bytes > SHRINK_LOG_ABOVE_BYTES
         shrink = idle and self._log_grew and store.space.reserved
         short = not store.space.reserved and index.log_bytes
-        if (idle or not store.space.reserved) and store.side_log.can_shrink():
-            await self._holding_index(store.side_log.shrink)
-        if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.most_log_bytes):
+        if (idle or not store.space.reserved) and store.data_log.can_shrink():
+            await self._holding_index(store.data_log.shrink)
+        if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.max_log_bytes):
             return
         await to_thread.run_sync(index.copy_log)
         await self._holding_index(lambda: index.restart_log(shrink))

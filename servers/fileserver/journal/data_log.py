@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
-from pfsfuse.servers.fileserver.store.fsync_errors import Flushes
+from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
 from pfsfuse.system import syscalls
 from pfsfuse.system.files import write_fully
 
@@ -21,8 +21,8 @@ PAGE_BYTES = 4096  # payloads share no page, so none has to be read or written a
 FLUSH_TURN = -1
 
 
-class SideLog:
-    def __init__(self, directory: Path, flushes: Flushes) -> None:
+class DataLog:
+    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
         self.synced = 0  # payloads up to this sequence are on disk, and the index says so
         self._flushes = flushes
         self._descriptor = os.open(directory / FILE, os.O_RDWR | os.O_CREAT, 0o600)

@@ -18,7 +18,7 @@ from pfsfuse.servers.fileserver.journal.journal import (
 )
 from pfsfuse.servers.fileserver.journal.replay import Replay
 from pfsfuse.servers.fileserver.store import index, objects
-from pfsfuse.servers.fileserver.store.fsync_errors import Flushes
+from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
 from pfsfuse.servers.fileserver.store.space import NO_ROOM
 from pfsfuse.servers.fileserver.store.store import BLOCKING, Store, random_id
 
@@ -41,7 +41,7 @@ def is_formatted(directory: Path) -> bool:
 def holds_data(directory: Path) -> bool:
     if not is_formatted(directory):
         return False
-    with contextlib.closing(index.Index(directory, Flushes())) as opened:
+    with contextlib.closing(index.Index(directory, FsyncErrors())) as opened:
         return bool(opened.objects_after(-1, 1) or opened.entries())
 
 
@@ -87,7 +87,7 @@ def _recover(store: Store, directory: Path, boot: str) -> None:
     before = store.index.state()
     power_cut = before.boot not in ("", boot)
     if before.failed:  # a page that failed to be written stays cached, and looks clean
-        store.side_log.drop_cache()
+        store.data_log.drop_cache()
         for object_id in {entry.object for entry in store.index.entries()}:
             store.files.advise(object_id, 0, 0, os.POSIX_FADV_DONTNEED)
     replay = Replay(store)

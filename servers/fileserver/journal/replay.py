@@ -36,12 +36,12 @@ class Replay:
         return growth_bytes
 
     def _patch(self, entry: Entry) -> None:
-        patching, side_log = decode_patching(entry.data), self._store.side_log
+        patching, data_log = decode_patching(entry.data), self._store.data_log
         payload, torn = patching.payload, False
         if entry.position != INLINE:
-            payload = side_log.recover(entry.position, entry.length)
+            payload = data_log.recover(entry.position, entry.length)
             # A payload that was synced and differs is damaged, and older bytes must not take its place.
-            torn = entry.sequence > side_log.synced and checksum(payload) != patching.checksum
+            torn = entry.sequence > data_log.synced and checksum(payload) != patching.checksum
         if torn or entry.object in self.rows:
             self.undone.append(entry.sequence)
             rows = self.rows.setdefault(entry.object, {})

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 LOCKS = 64
 
 
-class Flushes:
+class FsyncErrors:
     def __init__(self) -> None:
         self.failure: str | None = None
         self._locks = [threading.Lock() for _ in range(LOCKS + 1)]

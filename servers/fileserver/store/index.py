@@ -16,15 +16,15 @@ from typing import NamedTuple
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.data import BlockInfo
 from pfsfuse.servers.fileserver.journal.journal import Entry
-from pfsfuse.servers.fileserver.store.fsync_errors import Flushes
-from pfsfuse.servers.fileserver.store.would_block import Held
+from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
+from pfsfuse.servers.fileserver.store.would_block import IndexBusy
 from pfsfuse.system.files import sync_directory
 
 FILE = "index.db"
 PAGE_BYTES = 4096
 PAGES_A_COMMIT = 3  # an estimate, which only times the checkpoints
 ROW_BYTES = 64  # likewise
-MOST_RUNS = 1024
+MAX_RUNS = 1024
 BIAS = 1 << 63  # checksums are unsigned and SQLite's integers are not
 
 SCHEMA = """
@@ -75,7 +75,7 @@ def create_index(directory: Path, rebuilding: int) -> None:
 class Index:
     """For the loop alone, but for `flush` and the two checkpoint steps."""
 
-    def __init__(self, directory: Path, flushes: Flushes) -> None:
+    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
         self.held = False  # by `restart_log`; nothing else may write meanwhile
         self.commits = self.durable_commits = 0
         self._flushes = flushes
@@ -95,7 +95,7 @@ class Index:
     def __enter__(self) -> None:
         """Begin a transaction. Every change below is made inside one."""
         if self.held:
-            raise Held
+            raise IndexBusy
         self._run("BEGIN IMMEDIATE")
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -140,15 +140,15 @@ class Index:
         )
         return [object_id for (object_id,) in rows]
 
-    def holdings(self, objects: list[int], most_rows: int) -> dict[int, int] | None:
+    def holdings(self, objects: list[int], max_rows: int) -> dict[int, int] | None:
         """The bytes of each object that exists, or None if they have more rows than that between them."""
         listed = json.dumps(objects)
         rows = self._run(
             "SELECT object, sum(length), count(*) FROM "
             f"(SELECT object, length FROM blocks WHERE object IN {LISTED} LIMIT ?) GROUP BY object",
-            (listed, most_rows + 1),
+            (listed, max_rows + 1),
         ).fetchall()
-        if sum([count for _, _, count in rows]) > most_rows:
+        if sum([count for _, _, count in rows]) > max_rows:
             return None
         held = dict(self._run(f"SELECT id, 0 FROM objects WHERE id IN {LISTED}", (listed,)).fetchall())
         return held | {object_id: size for object_id, size, _ in rows}
@@ -235,7 +235,7 @@ class Index:
         self._run(f"UPDATE runs SET survived = ? WHERE number = {newest}", (last_sequence,))
         self._run("UPDATE runs SET survived = ?1 WHERE survived > ?1", (intact_up_to,))
         self._run("INSERT INTO runs (run, survived) VALUES (?, 0)", (run,))
-        self._run(f"DELETE FROM runs WHERE number <= {newest} - ?", (MOST_RUNS,))
+        self._run(f"DELETE FROM runs WHERE number <= {newest} - ?", (MAX_RUNS,))
 
     def survived(self, run: int) -> int:
         """The sequence up to which an earlier run lost nothing; -1 for an unknown run."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pfsfuse.protocol.messages.data import BlockInfo
 from pfsfuse.servers.fileserver.store.index import Index
 
-MOST_RECORDS = 16_384
-MOST_ROWS = 65_536
+MAX_RECORDS = 16_384
+MAX_ROWS = 65_536
 
 
 @dataclass(slots=True)
@@ -18,7 +18,7 @@ class ObjectRecord:
     rows: dict[int, BlockInfo]  # some of them
 
 
-class Records:
+class IndexCache:
     def __init__(self, index: Index) -> None:
         self._index = index
         self._records: OrderedDict[int, ObjectRecord] = OrderedDict()
@@ -36,7 +36,7 @@ class Records:
             generation, last = self._index.look_up(object_id)
             end_block = 0 if last is None else last + 1
             record = ObjectRecord(generation or 0, end_block, (generation, last) != (None, None), {})
-        if len(self._records) >= MOST_RECORDS:
+        if len(self._records) >= MAX_RECORDS:
             self._records.popitem(last=False)
         self._records[object_id] = record
         return record
@@ -45,7 +45,7 @@ class Records:
         self._records.pop(object_id, None)
 
     def remember(self, record: ObjectRecord, rows: dict[int, BlockInfo]) -> None:
-        if self._rows >= MOST_ROWS:
+        if self._rows >= MAX_ROWS:
             self._rows = 0
             for other in self._records.values():
                 other.rows.clear()

@@ -13,16 +13,16 @@ from pathlib import Path
 
 from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.directory import IDENTITY
-from pfsfuse.servers.fileserver.store.fsync_errors import Flushes
+from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
 from pfsfuse.system import syscalls
 from pfsfuse.system.files import sync_directory, write_fully
 
 FOLDER = "objects"
 FAN_OUT = 256
 NEIGHBOUR_BITS = 10  # objects made together share a directory, and so its cached pages and its fsync
-MOST_OPEN = 512
-MOST_BUFFERS = 1024  # in one pwritev
-MOST_NAMED = 16_384
+MAX_OPEN = 512
+MAX_BUFFERS = 1024  # in one pwritev
+MAX_NAMED = 16_384
 FLUSH_ALL_ABOVE = 32  # for more files than this, one syncfs is cheaper than an fdatasync each
 
 
@@ -51,7 +51,7 @@ def stored_objects(directory: Path) -> Iterator[int]:
 
 
 def write_run(descriptor: int, parts: list[memoryview], position: int, length: int) -> None:
-    """At most MOST_BUFFERS parts, of `length` bytes in all, end to end."""
+    """At most MAX_BUFFERS parts, of `length` bytes in all, end to end."""
     done = os.pwritev(descriptor, parts, position)
     if done < length:
         write_fully(descriptor, b"".join(parts)[done:], position + done)
@@ -67,7 +67,7 @@ def write_zeros(descriptor: int, position: int, length: int) -> None:
 
 
 class ObjectFiles:
-    def __init__(self, directory: Path, flushes: Flushes) -> None:
+    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
         self._directory, self._flushes = str(directory), flushes
         self._root = os.open(directory / FOLDER, os.O_RDONLY | os.O_DIRECTORY)
         self._open: OrderedDict[int, int] = OrderedDict()
@@ -144,7 +144,7 @@ class ObjectFiles:
         if descriptor is not None:
             self._open.move_to_end(object_id)
             return descriptor
-        if len(self._open) >= MOST_OPEN:
+        if len(self._open) >= MAX_OPEN:
             os.close(self._open.popitem(last=False)[1])
         descriptor = os.open(_name(object_id), os.O_RDWR | flags, 0o600, dir_fd=self._root)
         self._open[object_id] = descriptor
@@ -207,7 +207,7 @@ class ObjectFiles:
             os.fdatasync(descriptor)
             if object_id not in self._named and os.fstat(descriptor).st_nlink:
                 self._sync_folder(_folder(object_id))
-                if len(self._named) >= MOST_NAMED:
+                if len(self._named) >= MAX_NAMED:
                     self._named.clear()
                 self._named.add(object_id)
 

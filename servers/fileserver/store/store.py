@@ -14,10 +14,10 @@ from pathlib import Path
 
 from pfsfuse.config.model import MIB
 from pfsfuse.errors import fail
-from pfsfuse.protocol.messages.data import MOST_DESCRIBED, BlockInfo, Piece, Written, checksum
+from pfsfuse.protocol.messages.data import MAX_DESCRIBED, BlockInfo, Piece, Written, checksum
 from pfsfuse.protocol.ranges import INFINITY
-from pfsfuse.protocol.recipe import Share
-from pfsfuse.servers.fileserver.journal.data_log import SideLog
+from pfsfuse.protocol.recipe import ObjectRef
+from pfsfuse.servers.fileserver.journal.data_log import DataLog
 from pfsfuse.servers.fileserver.journal.journal import (
     CUT,
     DELETE,
@@ -30,21 +30,21 @@ from pfsfuse.servers.fileserver.journal.journal import (
     encode_patching,
     overlay,
 )
-from pfsfuse.servers.fileserver.store.fsync_errors import Flushes
+from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
 from pfsfuse.servers.fileserver.store.index import Index
-from pfsfuse.servers.fileserver.store.index_cache import ObjectRecord, Records
+from pfsfuse.servers.fileserver.store.index_cache import IndexCache, ObjectRecord
 from pfsfuse.servers.fileserver.store.objects import ObjectFiles
 from pfsfuse.servers.fileserver.store.space import NO_ROOM, Space
-from pfsfuse.servers.fileserver.store.would_block import Cold, Crowded, Held, Unfinished
-from pfsfuse.servers.fileserver.store.write_plan import Edit, Located, check_pieces
+from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, NotCached, Unfinished
+from pfsfuse.servers.fileserver.store.write_plan import Located, WritePlan, check_pieces
 
 log = logging.getLogger(__name__)
-MOST_INLINE_BYTES = 16 << 10  # in the index, where a Sync finds them with one fsync and not two
-MOST_ROWS_DELETED = 4096  # in one turn of the loop
-MOST_ENTRIES = 32_768
-MOST_PATCH_BYTES = 64 * MIB
-MOST_LOG_BYTES = 256 * MIB
-MOST_PLACED_BYTES = 2048 * MIB  # what a start may have to verify
+MAX_INLINE_BYTES = 16 << 10  # in the index, where a Sync finds them with one fsync and not two
+MAX_ROWS_DELETED = 4096  # in one turn of the loop
+MAX_ENTRIES = 32_768
+MAX_PATCH_BYTES = 64 * MIB
+MAX_LOG_BYTES = 256 * MIB
+MAX_PLACED_BYTES = 2048 * MIB  # what a start may have to verify
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,11 +52,11 @@ class Waited:
     """What the caller has already waited for, so that it is not asked to again."""
 
     disk: bool = False
-    settler: bool = False
+    checkpointer: bool = False
 
 
 NOT_YET = Waited()
-BLOCKING = Waited(disk=True, settler=True)
+BLOCKING = Waited(disk=True, checkpointer=True)
 
 
 def random_id() -> int:
@@ -68,36 +68,36 @@ class Store:
 
     def __init__(self, directory: Path, block_bytes: int, capacity_bytes: int | None) -> None:
         self.block_bytes = block_bytes
-        self.flushes = Flushes()
+        self.flushes = FsyncErrors()
         self.space = Space(directory, capacity_bytes)
         self.files = ObjectFiles(directory, self.flushes)
-        self.side_log = SideLog(directory, self.flushes)  # before the index, which syncs the directory
+        self.data_log = DataLog(directory, self.flushes)  # before the index, which syncs the directory
         self.index = Index(directory, self.flushes)
         self.journal = Journal(block_bytes)
-        self.sequence, self.space.used_bytes, self.rebuilding, _, _, self.side_log.synced = self.index.state()
+        self.sequence, self.space.used_bytes, self.rebuilding, _, _, self.data_log.synced = self.index.state()
         self.run = random_id()
         self.on_change: Callable[[], None] = lambda: None
-        self._records = Records(self.index)
-        self._most_blocks = self.files.largest_bytes // block_bytes
-        self._most_patch_bytes = min(MOST_PATCH_BYTES, self.space.disk_bytes // 16)
-        self.most_log_bytes = min(MOST_LOG_BYTES, self.space.disk_bytes // 8)
+        self._records = IndexCache(self.index)
+        self._max_blocks = self.files.largest_bytes // block_bytes
+        self._max_patch_bytes = min(MAX_PATCH_BYTES, self.space.disk_bytes // 16)
+        self.max_log_bytes = min(MAX_LOG_BYTES, self.space.disk_bytes // 8)
 
     def close(self) -> None:
         self.files.close()
-        self.side_log.close()
+        self.data_log.close()
         self.index.close()
 
     def load(self) -> float:
         """How near the nearest of the bounds on unsettled work is. Writes wait from 1 on."""
         journal = self.journal
         return max(
-            journal.entries / MOST_ENTRIES,
-            journal.patch_bytes / self._most_patch_bytes,
-            journal.placed_bytes / MOST_PLACED_BYTES,
-            self.index.log_bytes / self.most_log_bytes,
+            journal.entries / MAX_ENTRIES,
+            journal.patch_bytes / self._max_patch_bytes,
+            journal.placed_bytes / MAX_PLACED_BYTES,
+            self.index.log_bytes / self.max_log_bytes,
         )
 
-    def adopt(self, share: Share, waited: Waited = NOT_YET) -> ObjectRecord:
+    def adopt(self, share: ObjectRef, waited: Waited = NOT_YET) -> ObjectRecord:
         """Refuse an older generation; take up a newer one, with its cuts."""
         record = self._records.get(share.object)
         if share.generation != record.generation:
@@ -106,7 +106,7 @@ class Store:
             self._advance(share, record, waited)
         return record
 
-    def describe(self, share: Share, first: int, count: int, waited: Waited = NOT_YET) -> list[BlockInfo]:
+    def describe(self, share: ObjectRef, first: int, count: int, waited: Waited = NOT_YET) -> list[BlockInfo]:
         record = self.adopt(share, waited)
         return self._records.span(share.object, record, first, min(first + count, record.end_block))
 
@@ -125,7 +125,7 @@ class Store:
             total += info.length
         data = self.files.read(object_id, extents, total, waited.disk)
         if data is None:
-            raise Cold(object_id, [info.block for info in blocks])
+            raise NotCached(object_id, [info.block for info in blocks])
         backlog = self.journal.backlogs.get(object_id)
         if backlog and backlog.patches:
             start = 0
@@ -154,25 +154,25 @@ class Store:
     def damaged(self, object_id: int, blocks: Sequence[BlockInfo], waited: Waited = NOT_YET) -> list[int]:
         try:
             return [info.block for info in blocks if self.verified(object_id, info, waited) is None]
-        except Cold:
-            raise Cold(object_id, [info.block for info in blocks]) from None
+        except NotCached:
+            raise NotCached(object_id, [info.block for info in blocks]) from None
 
     def expect(self, object_id: int, first: int, count: int) -> None:
         """Have the kernel fetch blocks whose read is waiting its turn."""
-        if first + count <= self._most_blocks:
+        if first + count <= self._max_blocks:
             extent = first * self.block_bytes, count * self.block_bytes
             self.files.advise(object_id, *extent, os.POSIX_FADV_WILLNEED)
 
     def write(
-        self, share: Share, pieces: Sequence[Piece], bulk: memoryview, waited: Waited = NOT_YET
+        self, share: ObjectRef, pieces: Sequence[Piece], bulk: memoryview, waited: Waited = NOT_YET
     ) -> Written:
         """Apply all of the pieces, or none."""
         self.flushes.check()
         if self.index.held:
-            raise Held
+            raise IndexBusy
         if self.load() >= 1:
-            raise Crowded
-        by_block = check_pieces(pieces, bulk, self.block_bytes, self._most_blocks)
+            raise JournalFull
+        by_block = check_pieces(pieces, bulk, self.block_bytes, self._max_blocks)
         record = self.adopt(share, waited)
         edit = self._plan(share.object, record, by_block, waited)
         if edit.rows:
@@ -183,19 +183,19 @@ class Store:
             except OSError as error:
                 if error.errno not in NO_ROOM:
                     raise
-                if self.journal.freeing and not waited.settler:
-                    raise Crowded from None
+                if self.journal.freeing and not waited.checkpointer:
+                    raise JournalFull from None
                 raise fail(errno.ENOSPC) from None
         return Written(self.run, self.sequence)
 
     def delete(self, objects: Iterable[int]) -> None:
         """Raises `Unfinished` after a share of the work, if there are many rows to remove."""
         if self.index.held:
-            raise Held
+            raise IndexBusy
         wanted = list(objects)
         while wanted:
             batch = wanted
-            while (held := self.index.holdings(batch, MOST_ROWS_DELETED)) is None:
+            while (held := self.index.holdings(batch, MAX_ROWS_DELETED)) is None:
                 if len(batch) == 1:
                     self._shed(batch[0])
                     raise Unfinished
@@ -207,7 +207,7 @@ class Store:
                     raise Unfinished
 
     def list_objects(self, after: int) -> list[int]:
-        return self.index.objects_after(after, MOST_DESCRIBED)
+        return self.index.objects_after(after, MAX_DESCRIBED)
 
     def check_survived(self, writes: Iterable[tuple[int, int]]) -> None:
         self.flushes.check()
@@ -256,12 +256,12 @@ class Store:
 
     def _shed(self, object_id: int) -> None:
         """Cut the last rows off an object that is being deleted."""
-        first = self.index.block_from_end(object_id, MOST_ROWS_DELETED)
+        first = self.index.block_from_end(object_id, MAX_ROWS_DELETED)
         cut = Entry(self.sequence + 1, object_id, CUT, first * self.block_bytes)
         self.commit_even_if_full(lambda: -self.index.remove_blocks(object_id, first, INFINITY), [cut])
         self._records.forget(object_id)
 
-    def _advance(self, share: Share, record: ObjectRecord, waited: Waited) -> None:
+    def _advance(self, share: ObjectRef, record: ObjectRecord, waited: Waited) -> None:
         sizes = [cut.size for cut in share.cuts if record.generation < cut.generation <= share.generation]
         size = min(sizes, default=INFINITY)
         cuts = size < record.end_block * self.block_bytes
@@ -291,19 +291,21 @@ class Store:
 
     def _plan(
         self, object_id: int, record: ObjectRecord, by_block: dict[int, list[Located]], waited: Waited
-    ) -> Edit:
+    ) -> WritePlan:
         within = [block for block in by_block if block < record.end_block]
         stored = self._records.scattered(object_id, record, within) if within else {}
         backlog = self.journal.backlogs.get(object_id)
-        edit = Edit(object_id, self.block_bytes, backlog, lambda info: self.verified(object_id, info, waited))
+        edit = WritePlan(
+            object_id, self.block_bytes, backlog, lambda info: self.verified(object_id, info, waited)
+        )
         try:
             for block, pieces in by_block.items():
                 edit.add(block, stored.get(block), pieces)
-        except Cold:
-            raise Cold(object_id, sorted(stored)) from None
+        except NotCached:
+            raise NotCached(object_id, sorted(stored)) from None
         return edit
 
-    def _apply(self, object_id: int, record: ObjectRecord, edit: Edit, bulk: memoryview) -> None:
+    def _apply(self, object_id: int, record: ObjectRecord, edit: WritePlan, bulk: memoryview) -> None:
         def put() -> int:
             self.index.put_blocks(object_id, edit.rows.values())
             return edit.growth_bytes
@@ -329,15 +331,15 @@ class Store:
         self._records.remember(record, edit.rows)
         self.on_change()
 
-    def _patched(self, sequence: int, object_id: int, edit: Edit, payload: bytes) -> Entry:
-        if len(payload) <= MOST_INLINE_BYTES:
+    def _patched(self, sequence: int, object_id: int, edit: WritePlan, payload: bytes) -> Entry:
+        if len(payload) <= MAX_INLINE_BYTES:
             position, patching = INLINE, Patching(edit.spans, edit.before, payload)
         else:
-            position = self.side_log.append(payload)
+            position = self.data_log.append(payload)
             patching = Patching(edit.spans, edit.before, checksum=checksum(payload))
         return Entry(sequence, object_id, PATCHED, position, len(payload), encode_patching(patching))
 
-    def _unplace(self, object_id: int, record: ObjectRecord, edit: Edit) -> None:
+    def _unplace(self, object_id: int, record: ObjectRecord, edit: WritePlan) -> None:
         for position, _, length in edit.placements:
             self.files.discard(object_id, position, length + -length % self.block_bytes)
         if edit.placements and not record.indexed:

@@ -7,18 +7,18 @@ class Wait(Exception):
     """Do what the subclass says, then make the same call again."""
 
 
-class Cold(Wait):
+class NotCached(Wait):
     """These blocks are not in the page cache: have a thread read them."""
 
     def __init__(self, object_id: int, blocks: Sequence[int]) -> None:
         self.object, self.blocks = object_id, blocks
 
 
-class Held(Wait):
+class IndexBusy(Wait):
     """A checkpoint has the index: wait for it to end."""
 
 
-class Crowded(Wait):
+class JournalFull(Wait):
     """The journal is full, or space is about to be freed: wait for the settler."""
 
 

@@ -7,13 +7,13 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES, BlockInfo, Piece, checksum
 from pfsfuse.servers.fileserver.journal.journal import ZEROS, Backlog, Span
 
-MOST_PATCHES = 16  # on one block; the next replaces them all, so that reads stay cheap
+MAX_PATCHES = 16  # on one block; the next replaces them all, so that reads stay cheap
 
 Located = tuple[Piece, int, memoryview]  # a piece, where its bytes start in the bulk, and those bytes
 
 
 def check_pieces(
-    pieces: Sequence[Piece], bulk: memoryview, block_bytes: int, most_blocks: int
+    pieces: Sequence[Piece], bulk: memoryview, block_bytes: int, max_blocks: int
 ) -> dict[int, list[Located]]:
     """The pieces by block, once they are known to be sensible and to have arrived intact."""
     if len(bulk) > TRANSFER_BYTES or sum([piece.length for piece in pieces]) != len(bulk):
@@ -24,7 +24,7 @@ def check_pieces(
         block, end = piece.block, start + piece.length
         if piece.offset + piece.length > block_bytes or (piece.whole and piece.offset):
             raise fail(errno.EINVAL, f"a piece does not fit block {block}")
-        if block >= most_blocks:
+        if block >= max_blocks:
             raise fail(errno.EFBIG)
         data = bulk[start:end]
         if checksum(data) != piece.checksum:
@@ -37,7 +37,7 @@ def check_pieces(
     return by_block
 
 
-class Edit:
+class WritePlan:
     """What one write does to one object.
 
     `load` gives a stored block's bytes, which are the edit's to change, or None if they are damaged.
@@ -109,7 +109,7 @@ class Edit:
         else:
             state = "damaged" if stored else "missing"
             raise fail(errno.EIO, f"cannot patch block {block} of object {self._object}: it is {state}")
-        crowded = len(self._patches.get(block, ())) + len(pieces) > MOST_PATCHES
+        crowded = len(self._patches.get(block, ())) + len(pieces) > MAX_PATCHES
         merge = crowded and self._merged_bytes + self._block_bytes <= TRANSFER_BYTES
         position, length = block * self._block_bytes, len(image)
         for piece, _, data in pieces:

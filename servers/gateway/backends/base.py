@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 # The names below the root, which is (). None is empty, "." or "..", or holds "/" or NUL.
-Names = tuple[bytes, ...]
+Namespace = tuple[bytes, ...]
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,11 @@ Precondition = Callable[[Version | Literal["directory"] | None], None]
 
 
 class Backend(Protocol):
-    def open(self, names: Names) -> AbstractAsyncContextManager[File | Directory]:
+    def open(self, names: Namespace) -> AbstractAsyncContextManager[File | Directory]:
         """ENOENT if a name is missing; ENOTDIR if one before the last is not a directory."""
 
     async def put(
-        self, names: Names, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
     ) -> Version:
         """Make `body` the whole file, together with any missing directories, or change nothing.
 
@@ -63,5 +63,5 @@ class Backend(Protocol):
         if the request is cut off. EISDIR onto a directory; ENOTDIR through a file; ENOSPC; EFBIG.
         """
 
-    async def delete(self, names: Names, precondition: Precondition) -> None:
+    async def delete(self, names: Namespace, precondition: Precondition) -> None:
         """Remove a file or an empty directory, never the root. ENOENT; ENOTDIR; ENOTEMPTY."""

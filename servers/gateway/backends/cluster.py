@@ -17,10 +17,10 @@ from pfsfuse.client.core import Core, open_core
 from pfsfuse.client.metadata.permissions import User, current_umask
 from pfsfuse.config import Config, load_config
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_FILE_BYTES, MOST_NAME_BYTES, Attributes
+from pfsfuse.protocol.attributes import MAX_FILE_BYTES, MAX_NAME_BYTES, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
-from pfsfuse.servers.gateway.backends.base import Directory, Entry, File, Names, Precondition, Version
+from pfsfuse.servers.gateway.backends.base import Directory, Entry, File, Namespace, Precondition, Version
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersions, version_of
 
 _KINDS: dict[int, Literal["file", "directory", "symlink"]] = {
@@ -39,7 +39,7 @@ class ClusterBackend:
         self._changing = trio.Lock()  # from a precondition to its change
 
     @contextlib.asynccontextmanager
-    async def open(self, names: Names) -> AsyncIterator[File | Directory]:
+    async def open(self, names: Namespace) -> AsyncIterator[File | Directory]:
         with self._walk() as walk:
             inode = await walk.find(b"/".join(names))
             if inode.directory:
@@ -53,7 +53,7 @@ class ClusterBackend:
                 yield held
 
     async def put(
-        self, names: Names, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
     ) -> Version:
         with self._walk() as walk:
             place = await self._destination(walk, names)
@@ -68,7 +68,7 @@ class ClusterBackend:
             await self.core.session.ask(wire.Persist())
             return version
 
-    async def delete(self, names: Names, precondition: Precondition) -> None:
+    async def delete(self, names: Namespace, precondition: Precondition) -> None:
         with self._walk() as walk:
             async with self._changing:
                 place = await walk.locate(b"/".join(names), follow=False)
@@ -86,13 +86,13 @@ class ClusterBackend:
             with Walk(self.core, self._user) as walk:
                 yield walk
         except OSError as error:
-            if error.errno == errno.EIO and self.core.is_troubled:
+            if error.errno == errno.EIO and self.core.has_unreachable_server:
                 raise fail(errno.ENOTCONN, error.strerror or "") from None
             raise
 
-    async def _destination(self, walk: Walk, names: Names) -> Place:
+    async def _destination(self, walk: Walk, names: Namespace) -> Place:
         place = await walk.locate(b"/".join(names), follow=True, may_lack_parents=True)
-        if any(len(name) > MOST_NAME_BYTES for name in (*place.missing, place.name)):
+        if any(len(name) > MAX_NAME_BYTES for name in (*place.missing, place.name)):
             raise fail(errno.ENAMETOOLONG)
         if place.inode:
             _check_regular(place.existing())
@@ -104,7 +104,7 @@ class ClusterBackend:
         return place
 
     async def _check_room(self, size: int) -> None:
-        if size > MOST_FILE_BYTES:
+        if size > MAX_FILE_BYTES:
             raise fail(errno.EFBIG)
         if size > TRANSFER_BYTES and size > (await self.core.session.ask(wire.GetSpace())).free_bytes:
             raise fail(errno.ENOSPC)
@@ -136,7 +136,9 @@ class ClusterBackend:
         await self.core.flush(handle)
         await self.core.fsync(handle)
 
-    async def _install(self, walk: Walk, names: Names, staged: Inode, precondition: Precondition) -> Inode:
+    async def _install(
+        self, walk: Walk, names: Namespace, staged: Inode, precondition: Precondition
+    ) -> Inode:
         """Returns the inode that has the content now."""
         perform = self.core.names.perform
         async with contextlib.AsyncExitStack() as undo:

@@ -16,7 +16,7 @@ import trio
 
 from pfsfuse.api.results import NS_PER_S
 from pfsfuse.client.cache.inode import File, Handle, Inode
-from pfsfuse.client.cache.invalidation_hooks import OuterCache
+from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.client.core import Core
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
@@ -24,7 +24,7 @@ from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
 from pfsfuse.servers.gateway.backends.base import Version
 
-MOST_SAVED_BYTES = 1 << 30  # for all readers together
+MAX_SAVED_BYTES = 1 << 30  # for all readers together
 SAVING_SHARE_OF_LEASE = 1 / 3
 
 
@@ -72,7 +72,7 @@ class HeldVersion:
                 self.saved.add(offset, offset + count)
 
 
-class HeldVersions(OuterCache):
+class HeldVersions(InvalidationHooks):
     def __init__(self, core: Core) -> None:
         self._core = core
         self._held: list[HeldVersion] = []
@@ -95,7 +95,7 @@ class HeldVersions(OuterCache):
         deadline = trio.current_time() + self._core.session.lease_s * SAVING_SHARE_OF_LEASE
         for held in [held for held in self._held if held.file is inode.file]:
             wanted = sum(end - start for start, end in held.unsaved(span))
-            if wanted + sum(other.saved.total() for other in self._held) <= MOST_SAVED_BYTES:
+            if wanted + sum(other.saved.total() for other in self._held) <= MAX_SAVED_BYTES:
                 with trio.move_on_at(deadline), contextlib.suppress(OSError):
                     await held.save(span)
             held.is_gone |= bool(held.unsaved(span))

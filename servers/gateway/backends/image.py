@@ -26,7 +26,7 @@ from pfsfuse.servers.gateway.backends.base import (
     Directory,
     Entry,
     File,
-    Names,
+    Namespace,
     Precondition,
     Version,
 )
@@ -64,12 +64,12 @@ class _ImageBackend:
         self._turn = trio.CapacityLimiter(1)
 
     @asynccontextmanager
-    async def open(self, names: Names) -> AsyncIterator[File | Directory]:
+    async def open(self, names: Namespace) -> AsyncIterator[File | Directory]:
         _check_names(names)
         yield await self._run(lambda: self._load(names))
 
     async def put(
-        self, names: Names, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
     ) -> Version:
         _check_names(names)
         check_size(size or 0)
@@ -79,7 +79,7 @@ class _ImageBackend:
             data += chunk
         return await self._run(lambda: self._store(names, bytes(data), precondition))
 
-    async def delete(self, names: Names, precondition: Precondition) -> None:
+    async def delete(self, names: Namespace, precondition: Precondition) -> None:
         _check_names(names)
         await self._run(lambda: self._remove(names, precondition))
 
@@ -87,13 +87,13 @@ class _ImageBackend:
         """Everything below runs through here: in a thread, alone, and to its end."""
         return await trio.to_thread.run_sync(operation, limiter=self._turn)
 
-    def _resolve(self, names: Names) -> int:
+    def _resolve(self, names: Namespace) -> int:
         number = ROOT
         for name in names:
             number = self._filesystem.lookup(number, name)
         return number
 
-    def _load(self, names: Names) -> File | Directory:
+    def _load(self, names: Namespace) -> File | Directory:
         number = self._resolve(names)
         if not self._filesystem.stat(number).is_directory:
             data = self._filesystem.read(number)
@@ -105,7 +105,7 @@ class _ImageBackend:
                 entries.append(Entry(name, "directory" if inode.is_directory else "file", inode.size))
         return Directory(entries)
 
-    def _store(self, names: Names, data: bytes, precondition: Precondition) -> Version:
+    def _store(self, names: Namespace, data: bytes, precondition: Precondition) -> Version:
         filesystem = self._filesystem
         number, missing = ROOT, list(names)
         while missing and (child := filesystem.entries(number).get(missing[0])) is not None:
@@ -121,7 +121,7 @@ class _ImageBackend:
             filesystem.write(number, data)
         return _version_of(data)
 
-    def _remove(self, names: Names, precondition: Precondition) -> None:
+    def _remove(self, names: Namespace, precondition: Precondition) -> None:
         filesystem = self._filesystem
         parent = self._resolve(names[:-1])
         inode = filesystem.stat(filesystem.lookup(parent, names[-1]))
@@ -130,7 +130,7 @@ class _ImageBackend:
             filesystem.unlink(parent, names[-1])
 
 
-def _check_names(names: Names) -> None:
+def _check_names(names: Namespace) -> None:
     """A bad name is refused whether or not the directories before it exist."""
     for name in names:
         check_name(name)

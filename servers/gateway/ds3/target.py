@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes
 
-from pfsfuse.servers.gateway.backends.base import Names
+from pfsfuse.servers.gateway.backends.base import Namespace
 from pfsfuse.servers.gateway.errors import HttpError
 
 _MAX_PATH_BYTES = 4095
@@ -15,7 +15,7 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 @dataclass(frozen=True)
 class Target:
-    names: Names
+    names: Namespace
     must_be_directory: bool  # The path ends in a slash, or is the root.
 
 

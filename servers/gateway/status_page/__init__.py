@@ -14,7 +14,7 @@ from pfsfuse.config import Config
 from pfsfuse.monitoring.holders import inspect_file
 from pfsfuse.monitoring.overview import Meter, overview
 from pfsfuse.protocol.messages.status import GetStatus
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import METADATA
 from pfsfuse.servers.gateway.errors import HttpError
 from pfsfuse.servers.gateway.exchange import Exchange
@@ -34,8 +34,8 @@ _POLICY = (
 
 
 class StatusPage:
-    def __init__(self, config: Config, link: Link, user: User) -> None:
-        self._config, self._link, self._user = config, link, user
+    def __init__(self, config: Config, channel: Channel, user: User) -> None:
+        self._config, self._channel, self._user = config, channel, user
         self._meter = Meter()
         self._asking = trio.Lock()
         self._cluster, self._fresh_until = b"", 0.0
@@ -66,12 +66,12 @@ class StatusPage:
         with trio.move_on_after(_PATIENCE_S) as wait:
             yield
         if wait.cancelled_caught:
-            raise HttpError(503, self._link.describe_trouble())
+            raise HttpError(503, self._channel.describe_unreachable())
 
     async def _overview(self) -> bytes:
         async with self._asking:
             if trio.current_time() >= self._fresh_until:
-                status = await self._link.call(GetStatus())
+                status = await self._channel.call(GetStatus())
                 cluster = msgspec.to_builtins(overview(self._config, status))
                 self._cluster = msgspec.json.encode(cluster | {"rates": self._meter.activity(status)})
                 self._fresh_until = trio.current_time() + _FRESH_S
@@ -84,15 +84,15 @@ class StatusPage:
         paths = parse_qs(query.decode("latin-1"), encoding="latin-1").get("path")
         if not paths:
             raise HttpError(400, "name a file, as in ?path=/a/b")
-        return msgspec.json.encode(await inspect_file(self._link, paths[0].encode("latin-1"), self._user))
+        return msgspec.json.encode(await inspect_file(self._channel, paths[0].encode("latin-1"), self._user))
 
 
 @contextlib.asynccontextmanager
 async def open_status_page(config: Config, user: User) -> AsyncIterator[StatusPage]:
     """Asks the cluster nothing while nobody looks."""
     servers = [(server.name, server.address) for server in config.metadata_servers]
-    link = Link(config, servers, METADATA, 2 * _PATIENCE_S)
+    channel = Channel(config, servers, METADATA, 2 * _PATIENCE_S)
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(link.run)
-        yield StatusPage(config, link, user)
-        link.close()
+        nursery.start_soon(channel.run)
+        yield StatusPage(config, channel, user)
+        channel.close()

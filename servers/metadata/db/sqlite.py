@@ -17,9 +17,9 @@ from pfsfuse.system.files import sync_directory
 FILE_NAME = "metadata.db"
 RESERVE_BYTES = 8 << 20
 STARTING_BYTES = 1 << 20
-FEWEST_SPARE_PAGES = 32
+MIN_SPARE_PAGES = 32
 CHECKPOINT_S = 1.0
-MOST_LOG_PAGES = 16_384
+MAX_LOG_PAGES = 16_384
 CACHE_KIB = 65_536
 
 
@@ -58,7 +58,7 @@ class SqliteDatabase:
         if not self._has_reserve:
             self._take_reserve(2 * RESERVE_BYTES)
         # The file never shrinks, so the room that removing files makes is inside it.
-        return not self._has_reserve and self.execute("PRAGMA freelist_count")[0][0] < FEWEST_SPARE_PAGES
+        return not self._has_reserve and self.execute("PRAGMA freelist_count")[0][0] < MIN_SPARE_PAGES
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
         try:
@@ -179,7 +179,7 @@ def _connect(path: Path) -> sqlite3.Connection:
     for pragma in (
         "journal_mode = WAL",
         "synchronous = NORMAL",
-        f"wal_autocheckpoint = {MOST_LOG_PAGES}",
+        f"wal_autocheckpoint = {MAX_LOG_PAGES}",
         "secure_delete = OFF",
     ):
         connection.execute(f"PRAGMA {pragma}")

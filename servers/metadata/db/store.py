@@ -11,7 +11,7 @@ import msgspec
 
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
-from pfsfuse.protocol.messages.metadata import Binding
+from pfsfuse.protocol.messages.metadata import DirEntry
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.database import Database
 
@@ -116,11 +116,11 @@ class Store:
         self._added -= 1
         self._staged[ino] = None
 
-    def binding(self, parent: int, name: bytes) -> Binding:
+    def binding(self, parent: int, name: bytes) -> DirEntry:
         rows = self.execute("SELECT ino, cookie FROM entries WHERE parent = ? AND name = ?", (parent, name))
-        return Binding(parent, name, *rows[0]) if rows else Binding(parent, name, 0)
+        return DirEntry(parent, name, *rows[0]) if rows else DirEntry(parent, name, 0)
 
-    def bindings(self, parent: int, after: int, limit: int) -> list[Binding]:
+    def bindings(self, parent: int, after: int, limit: int) -> list[DirEntry]:
         """Their inodes come with them, since a listing needs those next."""
         rows = self.execute(
             "SELECT name, ino, cookie, attributes FROM entries LEFT JOIN inodes USING (ino)"
@@ -130,18 +130,18 @@ class Store:
         for _, ino, _, encoded in rows:
             if encoded and ino not in self._cache:
                 self._remember(decode_attributes(encoded))
-        return [Binding(parent, name, ino, cookie) for name, ino, cookie, _ in rows]
+        return [DirEntry(parent, name, ino, cookie) for name, ino, cookie, _ in rows]
 
-    def rebind(self, old: Binding, ino: int) -> Binding:
+    def rebind(self, old: DirEntry, ino: int) -> DirEntry:
         """Point a name at an inode, or at 0 to remove it. A replaced name keeps its place in listings."""
         key = old.parent, old.name
         if not ino:
             self.execute("DELETE FROM entries WHERE parent = ? AND name = ?", key)
-            return Binding(*key, 0)
+            return DirEntry(*key, 0)
         if old.ino:
             self.execute("UPDATE entries SET ino = ? WHERE parent = ? AND name = ?", (ino, *key))
-            return Binding(*key, ino, old.cookie)
-        new = Binding(*key, ino, self.new_id())
+            return DirEntry(*key, ino, old.cookie)
+        new = DirEntry(*key, ino, self.new_id())
         self.execute("INSERT INTO entries VALUES (?, ?, ?, ?)", (*key, ino, new.cookie))
         return new
 

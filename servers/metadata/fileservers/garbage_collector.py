@@ -7,16 +7,16 @@ from msgspec.structs import replace
 
 from pfsfuse.protocol.messages.data import Delete, Truncate
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.fileservers.registry import REMOVED, Fleet, Member
+from pfsfuse.servers.metadata.fileservers.registry import REMOVED, Member, ServerRegistry
 
 GATHER_S = 0.2
 RETRY_S = 2.0
 BATCH = 512
 
 
-class Janitor:
-    def __init__(self, store: Store, fleet: Fleet) -> None:
-        self._store, self._fleet = store, fleet
+class GarbageCollector:
+    def __init__(self, store: Store, registry: ServerRegistry) -> None:
+        self._store, self._registry = store, registry
         self._wanted = trio.Event()
 
     def wake(self) -> None:
@@ -25,7 +25,7 @@ class Janitor:
     async def run(self) -> None:
         while True:
             self._wanted = trio.Event()
-            for member in list(self._fleet.members.values()):
+            for member in list(self._registry.members.values()):
                 with contextlib.suppress(OSError):  # what is left is tried again
                     await self._delete_garbage(member)
             with contextlib.suppress(OSError):
@@ -47,7 +47,7 @@ class Janitor:
                 if not rows:
                     return
                 after = rows[-1][0]
-                if objects := [row[0] for row in rows if row[0] not in self._fleet.pinned]:
+                if objects := [row[0] for row in rows if row[0] not in self._registry.pinned]:
                     await self._delete(member, objects)
 
     async def _delete(self, member: Member, objects: list[int]) -> None:
@@ -74,21 +74,21 @@ class Janitor:
 
     async def _apply_cuts_of(self, ino: int) -> None:
         """Once every replica has the generation, the recipe need not list the cuts any longer."""
-        store, fleet = self._store, self._fleet
+        store, registry = self._store, self._registry
         file = store.find(ino)
         recipe = file.recipe if file else None
         if recipe and recipe.cuts:
             store.sync_if_needed()
             replicas = [(column, name) for column, names in enumerate(recipe.columns) for name in names]
-            reachable = [(column, name) for column, name in replicas if fleet.is_up(name)]
+            reachable = [(column, name) for column, name in replicas if registry.is_up(name)]
             for column, name in reachable:
-                await fleet.member(name).call(Truncate(recipe.share(column)))
+                await registry.member(name).call(Truncate(recipe.share(column)))
             if reachable != replicas:
                 return
         with store.transaction():
             file = store.find(ino)
             if file and file.recipe and file.recipe.cuts:
-                if file.recipe != recipe or file.recipe.object in fleet.pinned:
+                if file.recipe != recipe or file.recipe.object in registry.pinned:
                     return
                 store.put(replace(file, recipe=replace(file.recipe, cuts=())))
             store.execute("DELETE FROM cuts WHERE ino = ?", (ino,))

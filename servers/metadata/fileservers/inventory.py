@@ -6,20 +6,20 @@ from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.servers.metadata.db.inode_scan import PAGE, for_each
 from pfsfuse.servers.metadata.namespace.extents import extents_within
-from pfsfuse.servers.metadata.replication.resync import Leveller, windows
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.resync import ReplicaResync, windows
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 
 FILES_AT_ONCE = 8
 
 
 class Holdings:
-    def __init__(self, parts: Parts, leveller: Leveller) -> None:
-        self._store, self._fleet, self._leveller = parts.store, parts.fleet, leveller
-        parts.dispatcher.route_task(wire.ListHoldings, self._list, needs_session=False)
+    def __init__(self, context: Context, resync: ReplicaResync) -> None:
+        self._store, self._registry, self._resync = context.store, context.registry, resync
+        context.dispatcher.route_task(wire.ListHoldings, self._list, needs_session=False)
 
     async def _list(self, job: Job, request: wire.ListHoldings) -> wire.Holdings:
-        server, names = self._fleet.member(request.server).name, []
+        server, names = self._registry.member(request.server).name, []
         query = "SELECT parent, name, ino FROM entries WHERE (parent, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
         rows = self._store.execute(query, (*request.after, PAGE))
 
@@ -37,7 +37,7 @@ class Holdings:
         store, shares = self._store, []
         spans = extents_within(store, file, EVERYTHING)
         store.sync_if_needed()
-        with self._fleet.pin(recipe):
+        with self._registry.pin(recipe):
             for column, names in enumerate(recipe.columns):
                 if server in names and (wanted := list(windows(recipe, column, spans))):
                     shares.append(await self._share(server, recipe, column, wanted))
@@ -50,7 +50,7 @@ class Holdings:
         share, blocks, newest = recipe.share(column), 0, []
         try:
             for window in wanted:
-                found = (await self._leveller.describe(server, share, window)).blocks
+                found = (await self._resync.describe(server, share, window)).blocks
                 blocks += sum(info.length > 0 for info in found)
                 newest += [max(info.version for info in found)] if found else []
         except OSError:

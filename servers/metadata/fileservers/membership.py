@@ -15,31 +15,36 @@ from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
 from pfsfuse.servers.metadata.fileservers.registry import ACTIVE, DRAINING, REMOVED, Member
-from pfsfuse.servers.metadata.replication.migration import Mover
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.migration import Migration
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 
 log = logging.getLogger(__name__)
 FILES_AT_ONCE = 8
-FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 5.0
+FIRST_RETRY_S, MAX_RETRY_S = 0.1, 5.0
 
 
 @dataclass(slots=True)
 class Survey:
     files: int = 0  # that name the server
     size: int = 0  # of their shares there, estimated
-    most_replicas: int = 0  # that any file or directory asks for
+    max_replicas: int = 0  # that any file or directory asks for
 
 
 class Membership:
-    def __init__(self, parts: Parts, mover: Mover) -> None:
-        self._parts, self._store, self._fleet, self._mover = parts, parts.store, parts.fleet, mover
+    def __init__(self, context: Context, migration: Migration) -> None:
+        self._context, self._store, self._registry, self._migration = (
+            context,
+            context.store,
+            context.registry,
+            migration,
+        )
         self._drains: dict[str, wire.DrainProgress] = {}
-        route = parts.dispatcher
+        route = context.dispatcher
         route.route(wire.AddServer, self._add, needs_session=False, during_grace=True)
         route.route(wire.GetDrainProgress, self._progress, needs_session=False, during_grace=True)
         route.route_task(wire.SetDraining, self._set_draining, needs_session=False)
-        for member in self._fleet.members.values():
+        for member in self._registry.members.values():
             if member.state == DRAINING:
                 self._start(member, Survey())
 
@@ -49,42 +54,42 @@ class Membership:
             parse_address(str(address))
         except ValueError:
             raise fail(errno.EINVAL, f"{address} is no address") from None
-        for other in self._fleet.directory():
+        for other in self._registry.directory():
             if other.name != name and Address(other.host, other.port) == address:
                 raise fail(errno.EEXIST, f"{address} is the address of {other.name}")
-        self._fleet.add(name, address)
+        self._registry.add(name, address)
         log.info("%s is a member at %s", name, address)
         return Done()
 
     async def _set_draining(self, job: Job, request: wire.SetDraining) -> Done:
-        if request.draining and self._fleet.is_removed(request.server):
+        if request.draining and self._registry.is_removed(request.server):
             return Done()
-        member = self._fleet.member(request.server)
+        member = self._registry.member(request.server)
         if not request.draining:
-            self._fleet.set_state(member, ACTIVE)
+            self._registry.set_state(member, ACTIVE)
         elif member.state == ACTIVE:
             survey = await self._survey(member.name)
-            others = len(self._fleet.candidates().keys() - {member.name})
-            replicas = max(survey.most_replicas, self._parts.config.replicas)
+            others = len(self._registry.candidates().keys() - {member.name})
+            replicas = max(survey.max_replicas, self._context.config.replicas)
             if replicas > others:
                 detail = f"without {member.name}, {others} file servers are left for {replicas} replicas"
                 raise fail(errno.ENOSPC, f"{detail}; add a server first")
             if member.state == ACTIVE:
-                self._fleet.set_state(member, DRAINING)
+                self._registry.set_state(member, DRAINING)
                 self._start(member, survey)
         return Done()
 
     def _progress(self, job: Job, request: wire.GetDrainProgress) -> wire.DrainProgress:
-        if self._fleet.is_removed(request.server):
+        if self._registry.is_removed(request.server):
             return wire.DrainProgress(finished=True)
-        if self._fleet.member(request.server).state != DRAINING:
+        if self._registry.member(request.server).state != DRAINING:
             raise fail(errno.ECANCELED, f"the drain of {request.server} was cancelled")
         return self._drains[request.server]
 
     def _start(self, member: Member, survey: Survey) -> None:
         if member.name not in self._drains:  # or the task of a cancelled drain has yet to notice
             self._drains[member.name] = wire.DrainProgress(False, 0, survey.size, survey.files)
-            self._parts.nursery.start_soon(self._drain, member)
+            self._context.nursery.start_soon(self._drain, member)
 
     async def _drain(self, member: Member) -> None:
         progress, retry_s = self._drains[member.name], FIRST_RETRY_S
@@ -95,7 +100,7 @@ class Membership:
             except OSError as error:
                 progress.trouble = error.strerror or ""
             if member.state == DRAINING:
-                retry_s = min(2 * retry_s, LONGEST_RETRY_S) if progress.trouble else FIRST_RETRY_S
+                retry_s = min(2 * retry_s, MAX_RETRY_S) if progress.trouble else FIRST_RETRY_S
                 await trio.sleep(retry_s)
         del self._drains[member.name]
         log.info("%s is %s", member.name, member.state)
@@ -112,7 +117,7 @@ class Membership:
         progress.trouble = troubles[0] if troubles else ""
         garbage = self._store.execute("SELECT 1 FROM garbage WHERE server = ? LIMIT 1", (member.name,))
         if not (survey.files or (garbage and member.up)) and member.state == DRAINING:
-            self._fleet.set_state(member, REMOVED)
+            self._registry.set_state(member, REMOVED)
 
     async def _move(
         self, member: Member, progress: wire.DrainProgress, troubles: list[str], file: Attributes
@@ -129,7 +134,7 @@ class Membership:
         if member.state != DRAINING:
             return
         try:
-            await self._mover.move(file.ino, member.name, count)
+            await self._migration.move(file.ino, member.name, count)
         except OSError as error:
             if error.errno != errno.EAGAIN and not troubles:
                 progress.trouble = f"inode {file.ino}: {error.strerror}"
@@ -143,7 +148,7 @@ class Membership:
         for page, (_, inodes) in enumerate(inode_pages(self._store)):
             for inode in inodes:
                 replicas = inode.recipe.replicas if inode.recipe else inode.replicas
-                survey.most_replicas = max(survey.most_replicas, replicas)
+                survey.max_replicas = max(survey.max_replicas, replicas)
                 if (size := _share_bytes(inode, name)) is not None:
                     survey.files += 1
                     survey.size += size if page else 0  # the first page's files come again

@@ -14,17 +14,17 @@ from pfsfuse.protocol.messages.base import ReplyT, Request
 from pfsfuse.protocol.messages.data import Describe, Health
 from pfsfuse.protocol.messages.metadata import FileServer
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import DATA
 from pfsfuse.servers.metadata.db.store import Store
 
 POLL_S = 2.0
-SHORTEST_POLL_S = 0.05
+MIN_POLL_S = 0.05
 FRESH_WITHIN_S = 0.5
 ACTIVE, DRAINING, REMOVED = "active", "draining", "removed"
 
 
-class WatchedLink(Link):
+class WatchedChannel(Channel):
     """Tells of a broken connection, so that a restart is noticed without waiting for the next poll."""
 
     broke: trio.Event
@@ -37,14 +37,14 @@ class WatchedLink(Link):
 class Member:
     name: str
     state: str
-    link: WatchedLink
+    channel: WatchedChannel
     health: Health | None = None
     deleting: trio.Lock = field(default_factory=trio.Lock)  # held from choosing objects until they are gone
 
     @property
     def up(self) -> bool:
         """One that has not been heard from yet has the benefit of the doubt."""
-        return not self.link.trouble and (self.link.ready or self.health is None)
+        return not self.channel.unreachable and (self.channel.ready or self.health is None)
 
     @property
     def loss(self) -> int:
@@ -52,17 +52,17 @@ class Member:
 
     async def call(self, request: Request[ReplyT]) -> ReplyT:
         """Gives up as soon as the server is thought to be away, so that work on the others goes on."""
-        call = self.link.submit(request)
+        call = self.channel.submit(request)
         try:
             while self.up or call.done:
                 with trio.move_on_after(FRESH_WITHIN_S):
                     return await call.wait()
-            raise fail(errno.EIO, self.link.describe_trouble())
+            raise fail(errno.EIO, self.channel.describe_unreachable())
         finally:
-            self.link.abandon(call)
+            self.channel.abandon(call)
 
 
-class Fleet:
+class ServerRegistry:
     def __init__(self, config: Config, store: Store, nursery: trio.Nursery) -> None:
         self.members: dict[str, Member] = {}
         self.health_watchers: list[Callable[[Member], None]] = []
@@ -93,10 +93,10 @@ class Fleet:
             self._record_state(name, member.state if member else ACTIVE)
         if member is None:
             self._enrol(name, address, ACTIVE)
-        elif member.link.address != address:
-            member.link.servers = [(name, address)]
-            if member.link.connection:
-                member.link.connection.close()
+        elif member.channel.address != address:
+            member.channel.servers = [(name, address)]
+            if member.channel.connection:
+                member.channel.connection.close()
 
     def set_state(self, member: Member, state: str) -> None:
         with self._store.transaction():
@@ -104,7 +104,7 @@ class Fleet:
         member.state = state
         if state == REMOVED:
             del self.members[member.name]
-            member.link.close()
+            member.channel.close()
             self._store.note_chores()
 
     def candidates(self) -> dict[str, bool]:
@@ -114,7 +114,7 @@ class Fleet:
         return name in self.members and self.members[name].up
 
     def directory(self) -> list[FileServer]:
-        addresses = (member.link.servers[0] for member in self.members.values())
+        addresses = (member.channel.servers[0] for member in self.members.values())
         return [FileServer(name, address.host, address.port) for name, address in addresses]
 
     @contextlib.contextmanager
@@ -135,7 +135,7 @@ class Fleet:
         with trio.move_on_after(FRESH_WITHIN_S):
             async with trio.open_nursery() as nursery:
                 for member in self.members.values():
-                    if member.link.ready or not member.link.trouble:
+                    if member.channel.ready or not member.channel.unreachable:
                         nursery.start_soon(self._describe, member)
 
     def _record(self, name: str, address: Address) -> None:
@@ -150,22 +150,22 @@ class Fleet:
         self._store.must_sync = True
 
     def _enrol(self, name: str, address: Address, state: str) -> None:
-        link = WatchedLink(self._config, [(name, address)], DATA, self._config.io_timeout_s)
-        link.broke = trio.Event()
-        self.members[name] = Member(name, state, link)
-        self._nursery.start_soon(link.run)
+        channel = WatchedChannel(self._config, [(name, address)], DATA, self._config.io_timeout_s)
+        channel.broke = trio.Event()
+        self.members[name] = Member(name, state, channel)
+        self._nursery.start_soon(channel.run)
         self._nursery.start_soon(self._poll, self.members[name])
 
     async def _poll(self, member: Member) -> None:
         while member.state != REMOVED:
-            member.link.broke = trio.Event()
+            member.channel.broke = trio.Event()
             await self._describe(member)
-            await trio.sleep(SHORTEST_POLL_S)
+            await trio.sleep(MIN_POLL_S)
             with trio.move_on_after(POLL_S):
-                await member.link.broke.wait()
+                await member.channel.broke.wait()
 
     async def _describe(self, member: Member) -> None:
         with contextlib.suppress(OSError):
-            member.health = await member.link.call(Describe())
+            member.health = await member.channel.call(Describe())
             for watcher in self.health_watchers:
                 watcher(member)

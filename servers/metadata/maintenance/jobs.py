@@ -14,61 +14,61 @@ from pfsfuse.protocol.messages.base import Done, Message
 from pfsfuse.servers.metadata.maintenance.backup.dump import backup
 from pfsfuse.servers.metadata.maintenance.fsck.checks import fsck, scrub
 from pfsfuse.servers.metadata.maintenance.fsck.collector import collect_for_ever
-from pfsfuse.servers.metadata.maintenance.progress_queue import Outbox
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job, Peer
 
 log = logging.getLogger(__name__)
-MOST_AT_ONCE = 4
+MAX_AT_ONCE = 4
 PATIENCE_S = 300.0
 WATCH_S = 0.05
-Work = Callable[[Parts, Outbox], Awaitable[None]]
+Work = Callable[[Context, ProgressQueue], Awaitable[None]]
 
 
-def start_upkeep(parts: Parts) -> None:
-    upkeep = _Upkeep(parts)
+def start_maintenance(context: Context) -> None:
+    upkeep = _Jobs(context)
     for kind in wire.StartFsck, wire.StartScrub, wire.StartBackup:
-        parts.dispatcher.route(kind, upkeep.start, needs_session=False, during_grace=True)
-    parts.dispatcher.route_task(wire.GetProgress, upkeep.progress, needs_session=False)
-    parts.nursery.start_soon(collect_for_ever, parts)
+        context.dispatcher.route(kind, upkeep.start, needs_session=False, during_grace=True)
+    context.dispatcher.route_task(wire.GetProgress, upkeep.progress, needs_session=False)
+    context.nursery.start_soon(collect_for_ever, context)
 
 
-class _Upkeep:
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
-        self._outboxes: dict[Peer | None, Outbox] = {}
+class _Jobs:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._outboxes: dict[Peer | None, ProgressQueue] = {}
 
     def start(self, job: Job, request: Message) -> Done:
-        if not job.peer or job.peer in self._outboxes or len(self._outboxes) >= MOST_AT_ONCE:
+        if not job.peer or job.peer in self._outboxes or len(self._outboxes) >= MAX_AT_ONCE:
             raise fail(errno.EBUSY, "too many checks and backups are running")
         work: Work = scrub if isinstance(request, wire.StartScrub) else backup
         if isinstance(request, wire.StartFsck):
             work = partial(fsck, repair=request.repair)
-        self._outboxes[job.peer] = Outbox()
-        self._parts.nursery.start_soon(self._attend, job.peer, work)
+        self._outboxes[job.peer] = ProgressQueue()
+        self._context.nursery.start_soon(self._attend, job.peer, work)
         return Done()
 
     async def progress(self, job: Job, request: wire.GetProgress) -> wire.Progress:
-        if outbox := self._outboxes.get(job.peer):
-            return await outbox.take()
+        if progress_queue := self._outboxes.get(job.peer):
+            return await progress_queue.take()
         raise fail(errno.ECONNRESET, "the metadata server dropped the work; run the command again")
 
     async def _attend(self, peer: Peer, work: Work) -> None:
-        outbox = self._outboxes[peer]
+        progress_queue = self._outboxes[peer]
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._run, work, outbox)
-            while not peer.connection.closed and trio.current_time() - outbox.asked_at < PATIENCE_S:
+            nursery.start_soon(self._run, work, progress_queue)
+            while not peer.connection.closed and trio.current_time() - progress_queue.asked_at < PATIENCE_S:
                 await trio.sleep(WATCH_S)
             nursery.cancel_scope.cancel()
         del self._outboxes[peer]
 
-    async def _run(self, work: Work, outbox: Outbox) -> None:
+    async def _run(self, work: Work, progress_queue: ProgressQueue) -> None:
         failure = None
         try:
-            await work(self._parts, outbox)
+            await work(self._context, progress_queue)
         except* (OSError, sqlite3.OperationalError) as errors:
             failure = fail(errno.EIO, f"the metadata server could not finish: {first_cause(errors)}")
         except* Exception:
             log.exception("a check or a backup failed")
             failure = fail(errno.EIO, "the metadata server failed; see its log")
-        outbox.finish(failure)
+        progress_queue.finish(failure)

@@ -5,10 +5,10 @@ import trio
 from pfsfuse.protocol.messages.maintenance import Finding, Progress, Verdict
 
 FULL_BYTES = 1 << 20
-LONGEST_WAIT_S = 0.2
+MAX_WAIT_S = 0.2
 
 
-class Outbox:
+class ProgressQueue:
     def __init__(self) -> None:
         self.done_bytes = self.total_bytes = self.inodes = 0
         self.asked_at = trio.current_time()
@@ -36,7 +36,7 @@ class Outbox:
 
     async def take(self) -> Progress:
         self.asked_at = trio.current_time()
-        with trio.move_on_after(LONGEST_WAIT_S):
+        with trio.move_on_after(MAX_WAIT_S):
             await self._due.wait()
         if self._error and not self._findings:
             raise self._error

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Binding, Take
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Take
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.servers.metadata.tokens.manager import Demand
 
@@ -11,7 +11,7 @@ from pfsfuse.servers.metadata.tokens.manager import Demand
 class Change:
     subject: int = 0
     demands: list[Demand] = field(default_factory=list)
-    bindings: list[Binding] = field(default_factory=list)
+    bindings: list[DirEntry] = field(default_factory=list)
     moved: list[int] = field(default_factory=list)  # the inodes that it renamed
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it

@@ -11,20 +11,20 @@ import time
 from msgspec.structs import replace
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MOST_NAME_BYTES, ROOT, Attributes
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES, ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
-from pfsfuse.protocol.messages.metadata import RENAME_EXCHANGE, RENAME_NOREPLACE, Binding
+from pfsfuse.protocol.messages.metadata import RENAME_EXCHANGE, RENAME_NOREPLACE, DirEntry
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, names_of, writers_of
 
-MOST_LINKS = 65_000
-MOST_XATTR_BYTES = 1 << 20
-MOST_XATTR_NAME_BYTES = 65_536  # all of an inode's names together: what listxattr can return
+MAX_LINKS = 65_000
+MAX_XATTR_BYTES = 1 << 20
+MAX_XATTR_NAME_BYTES = 65_536  # all of an inode's names together: what listxattr can return
 KINDS = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK)
 
 
-class Namespace:
+class Directories:
     def __init__(self, store: Store, placement: Placement) -> None:
         self._store, self._placement = store, placement
 
@@ -34,9 +34,9 @@ class Namespace:
             raise fail(errno.ENOTDIR)
         return directory
 
-    def resolve(self, parent: int, name: bytes) -> Binding:
+    def resolve(self, parent: int, name: bytes) -> DirEntry:
         self.directory(parent)
-        if len(name) > MOST_NAME_BYTES:
+        if len(name) > MAX_NAME_BYTES:
             raise fail(errno.ENAMETOOLONG)
         if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
             raise fail(errno.EINVAL, f"{name!r} is not a name")
@@ -67,7 +67,7 @@ class Namespace:
             raise fail(errno.EPERM)
         if not inode.nlink and not request.replace:
             raise fail(errno.ENOENT)
-        if inode.nlink >= MOST_LINKS:
+        if inode.nlink >= MAX_LINKS:
             raise fail(errno.EMLINK)
         if slot.ino == inode.ino:
             return Change(inode.ino, bindings=[slot])
@@ -128,7 +128,7 @@ class Namespace:
     def set_xattr(self, request: wire.SetXattr) -> Change:
         inode, values = self._store.get(request.ino), self.xattrs(request.ino)
         name, value = request.name, request.value
-        if not 0 < len(name) <= MOST_NAME_BYTES or b"\0" in name:
+        if not 0 < len(name) <= MAX_NAME_BYTES or b"\0" in name:
             raise fail(errno.ERANGE)
         if name in values and request.flags & os.XATTR_CREATE:
             raise fail(errno.EEXIST)
@@ -139,7 +139,7 @@ class Namespace:
         if value is not None:
             values[name] = value
             name_bytes = sum(len(key) + 1 for key in values)
-            if name_bytes > MOST_XATTR_NAME_BYTES or sum(map(len, values.values())) > MOST_XATTR_BYTES:
+            if name_bytes > MAX_XATTR_NAME_BYTES or sum(map(len, values.values())) > MAX_XATTR_BYTES:
                 raise fail(errno.ENOSPC, "too many extended attributes")
             self._store.execute("INSERT INTO xattrs VALUES (?, ?, ?)", (inode.ino, name, value))
         self._store.put(replace(inode, xattrs=len(values), changed=time.time_ns()))
@@ -162,13 +162,13 @@ class Namespace:
             inode.target, inode.size, inode.device = request.target, len(request.target), request.device
         return inode
 
-    def _existing(self, parent: int, name: bytes) -> Binding:
+    def _existing(self, parent: int, name: bytes) -> DirEntry:
         slot = self.resolve(parent, name)
         if not slot.ino:
             raise fail(errno.ENOENT)
         return slot
 
-    def _bind(self, change: Change, slot: Binding, ino: int, now: int, subdirectories: int = 0) -> None:
+    def _bind(self, change: Change, slot: DirEntry, ino: int, now: int, subdirectories: int = 0) -> None:
         parent = self._store.get(slot.parent)
         if not parent.nlink:
             raise fail(errno.ENOENT)
@@ -177,7 +177,7 @@ class Namespace:
         if attributes_of(parent.ino) not in change.demands:
             change.demands.append(attributes_of(parent.ino))
 
-    def _move(self, change: Change, slot: Binding, new_parent: int, now: int) -> bool:
+    def _move(self, change: Change, slot: DirEntry, new_parent: int, now: int) -> bool:
         """Returns whether it is a directory."""
         inode = self._store.get(slot.ino)
         if inode.is_directory and self._is_below(new_parent, inode.ino):

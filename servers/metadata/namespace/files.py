@@ -9,16 +9,16 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes, stamped
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
-from pfsfuse.protocol.recipe import Cut, Recipe
+from pfsfuse.protocol.recipe import Recipe, Truncation
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of
 from pfsfuse.servers.metadata.namespace.extents import mark
 
-MOST_CUTS = 4096
+MAX_CUTS = 4096
 
 
-class Content:
+class Files:
     def __init__(self, store: Store, placement: Placement) -> None:
         self._store, self._placement = store, placement
 
@@ -136,12 +136,12 @@ class Content:
 
     def _cut(self, ino: int, recipe: Recipe, size: int) -> Recipe:
         earlier = [cut for cut in recipe.cuts if cut.size < size]
-        if len(earlier) >= MOST_CUTS:
+        if len(earlier) >= MAX_CUTS:
             raise fail(errno.EIO, "too many truncations wait for a file server that is away")
         generation = self._store.new_id()
         self._store.note_chores()
         self._store.execute("INSERT INTO cuts VALUES (?) ON CONFLICT DO NOTHING", (ino,))
-        return replace(recipe, generation=generation, cuts=(*earlier, Cut(generation, size)))
+        return replace(recipe, generation=generation, cuts=(*earlier, Truncation(generation, size)))
 
     def _discard(self, recipe: Recipe) -> None:
         self._store.note_chores()

@@ -22,12 +22,12 @@ from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.servers.metadata.db.inode_scan import for_each
 from pfsfuse.servers.metadata.namespace.change import Change, content_of, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within
-from pfsfuse.servers.metadata.replication.resync import PULL_BYTES, Leveller, Levelling
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.resync import PULL_BYTES, ReplicaResync, ResyncResult
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.service.requests import READ_ALL
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Job
 
-MOST_ROUNDS = 3  # of copying before writers have to wait
+MAX_ROUNDS = 3  # of copying before writers have to wait
 
 
 @dataclass(slots=True)
@@ -51,9 +51,14 @@ class _Move:
         return tuple(self.successors[column] if name == self.leaving else name for name in names)
 
 
-class Mover:
-    def __init__(self, parts: Parts, leveller: Leveller) -> None:
-        self._parts, self._store, self._fleet, self._leveller = parts, parts.store, parts.fleet, leveller
+class Migration:
+    def __init__(self, context: Context, resync: ReplicaResync) -> None:
+        self._context, self._store, self._registry, self._resync = (
+            context,
+            context.store,
+            context.registry,
+            resync,
+        )
         self._moving: set[int] = set()  # by the recipe's object
 
     async def move(self, ino: int, leaving: str, on_copied: Callable[[int], None]) -> None:
@@ -63,10 +68,10 @@ class Mover:
             return
         if recipe.object in self._moving:
             raise fail(errno.EAGAIN)
-        move = _Move(ino, recipe, leaving, self._parts.placement.successors(recipe, leaving), on_copied)
+        move = _Move(ino, recipe, leaving, self._context.placement.successors(recipe, leaving), on_copied)
         self._moving.add(recipe.object)
         try:
-            with self._fleet.pin(recipe):
+            with self._registry.pin(recipe):
                 await self._prepare(move)
                 await self._copy_online(move)
                 await self._finish(move)
@@ -76,7 +81,7 @@ class Mover:
 
     async def _prepare(self, move: _Move) -> None:
         for column, name in move.successors.items():
-            member, object_id = self._fleet.member(name), move.recipe.object + column
+            member, object_id = self._registry.member(name), move.recipe.object + column
             async with member.deleting:
                 with self._store.transaction():
                     self._store.add_garbage(name, object_id)
@@ -84,7 +89,7 @@ class Mover:
             move.losses.setdefault(name, (await member.call(Describe())).rebuilding)
 
     async def _copy_online(self, move: _Move) -> None:
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             before = move.copied_bytes
             try:
                 await self._copy(move, urgent=False)
@@ -96,25 +101,25 @@ class Mover:
                     return
 
     async def _finish(self, move: _Move) -> None:
-        parts, holder = self._parts, self._store.new_id()
+        context, holder = self._context, self._store.new_id()
         try:
             await self._hold_back_writers(move.ino, holder)
             await self._copy(move, urgent=True)
         except OSError:
-            parts.tokens.drop_client(holder)
-            parts.dispatcher.pump()
+            context.tokens.drop_client(holder)
+            context.dispatcher.pump()
             raise
         else:
             # No wait may come between these two, or a writer would get in first.
-            parts.tokens.drop_client(holder)
-            await parts.requests.change_as_server(partial(self._swap, move), first=True)
+            context.tokens.drop_client(holder)
+            await context.requests.change_as_server(partial(self._swap, move), first=True)
         finally:
             with contextlib.suppress(OSError):
-                parts.requests.reap([move.ino])
+                context.requests.reap([move.ino])
 
     async def _hold_back_writers(self, ino: int, holder: int) -> None:
         """Takes a read token on the whole file, for a client that does not exist and never yields it."""
-        tokens, dispatcher, held = self._parts.tokens, self._parts.dispatcher, trio.Event()
+        tokens, dispatcher, held = self._context.tokens, self._context.dispatcher, trio.Event()
 
         def attempt(job: Job, _: None) -> Done:
             if not tokens.admit(job, [writers_of(ino)]):
@@ -141,31 +146,31 @@ class Mover:
         async def copy_column(column: int) -> None:
             successor = move.successors[column]
             servers = (*recipe.columns[column], successor)
-            job = Levelling(recipe, column, servers, urgent, partial(move.count, column))
-            await self._leveller.level(job, spans)
+            job = ResyncResult(recipe, column, servers, urgent, partial(move.count, column))
+            await self._resync.level(job, spans)
             level = [name for name in move.new_column(column) if name not in job.failures]
             if successor not in level or len(level) < recipe.write_quorum or not job.is_conclusive:
                 raise job.failures.get(successor) or next(iter(job.failures.values()))
             if recipe.generation:
-                await self._fleet.member(successor).call(Truncate(recipe.share(column)))
+                await self._registry.member(successor).call(Truncate(recipe.share(column)))
             if file.blocks:
                 request = Sync([recipe.object + column], [])
                 await for_each(level, partial(self._sync, request), len(level))
 
         await for_each(move.successors, copy_column, len(move.successors))
         for name in move.losses:
-            member = self._fleet.member(name)
+            member = self._registry.member(name)
             member.health = await member.call(Describe())
         move.copied = file.version, recipe.generation
 
     async def _sync(self, request: Sync, name: str) -> None:
-        await self._fleet.member(name).call(request)
+        await self._registry.member(name).call(request)
 
     def _swap(self, move: _Move) -> Change:
         store, (file, recipe) = self._store, self._current(move)
-        candidates = self._fleet.candidates()
+        candidates = self._registry.candidates()
         if move.copied != (file.version, recipe.generation) or any(
-            name not in candidates or self._fleet.member(name).loss != loss
+            name not in candidates or self._registry.member(name).loss != loss
             for name, loss in move.losses.items()
         ):
             raise fail(errno.EAGAIN)

@@ -10,18 +10,18 @@ from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.inode_scan import inode_pages
 from pfsfuse.servers.metadata.fileservers.registry import Member
-from pfsfuse.servers.metadata.replication.repair_queue import Repairer
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.repair_queue import RepairQueue
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.manager import SERVER
 
 log = logging.getLogger(__name__)
 
 
 class Rebuilder:
-    def __init__(self, parts: Parts, repairer: Repairer) -> None:
-        self._parts, self._store, self._repairer = parts, parts.store, repairer
+    def __init__(self, context: Context, repairer: RepairQueue) -> None:
+        self._context, self._store, self._repairer = context, context.store, repairer
         self._under_way: dict[str, tuple[int, trio.CancelScope]] = {}  # by server: the loss, and its task
-        parts.fleet.health_watchers.append(self._notice)
+        context.registry.health_watchers.append(self._notice)
 
     def _notice(self, member: Member) -> None:
         known = self._under_way.get(member.name)
@@ -29,7 +29,7 @@ class Rebuilder:
             if known:
                 known[1].cancel()
             task = self._under_way[member.name] = member.loss, trio.CancelScope()
-            self._parts.nursery.start_soon(self._rebuild, member, *task)
+            self._context.nursery.start_soon(self._rebuild, member, *task)
 
     async def _rebuild(self, member: Member, loss: int, scope: trio.CancelScope) -> None:
         with scope:
@@ -38,7 +38,7 @@ class Rebuilder:
                 await self._note_files(member.name, loss)
                 await self._repairer.refilled(member.name)
                 await member.call(Rebuilt(loss))
-                await self._parts.fleet.refresh()
+                await self._context.registry.refresh()
                 log.info("%s is rebuilt", member.name)
             except OSError as error:  # its next report starts this again
                 log.info("cannot rebuild %s yet: %s", member.name, error.strerror)
@@ -55,7 +55,7 @@ class Rebuilder:
             with store.transaction():
                 for inode in inodes:
                     if self._may_lack(name, inode):
-                        self._parts.content.note_missed(inode.ino, EVERYTHING)
+                        self._context.content.note_missed(inode.ino, EVERYTHING)
                 set_counter(store.database, loss_key, loss)
                 set_counter(store.database, noted_key, noted_to)
             await trio.lowlevel.checkpoint()
@@ -63,7 +63,9 @@ class Rebuilder:
             set_counter(store.database, noted_key, INFINITY)
 
     def _may_lack(self, name: str, file: Attributes) -> bool:
-        parts, recipe = self._parts, file.recipe
+        context, recipe = self._context, file.recipe
         if not (recipe and recipe.replicas > 1 and name in recipe.servers):
             return False
-        return bool(file.blocks or parts.dispatcher.in_grace or parts.tokens.other_writers(file.ino, SERVER))
+        return bool(
+            file.blocks or context.dispatcher.in_grace or context.tokens.other_writers(file.ino, SERVER)
+        )

@@ -14,16 +14,16 @@ from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.servers.metadata.db.inode_scan import PAGE, for_each
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within
-from pfsfuse.servers.metadata.replication.resync import Leveller, Levelling
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.resync import ReplicaResync, ResyncResult
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.manager import SERVER
 
 log = logging.getLogger(__name__)
 FILES_AT_ONCE = 8
 ROWS_AT_ONCE = 2048
-GATHER_S, LONGEST_GATHER_S = 0.2, 5.0
+GATHER_S, MAX_GATHER_S = 0.2, 5.0
 LOOK_FOR_ABSENT_S = 0.5
-FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 60.0
+FIRST_RETRY_S, MAX_RETRY_S = 0.5, 60.0
 WARN_FROM_RETRY_S = 8.0  # a repair that only met a truncation or a restart is not worth a warning
 
 
@@ -33,19 +33,24 @@ class Row(NamedTuple):
     noted: int
 
 
-class Repairer:
+class RepairQueue:
     """A sweep takes the rows that were noted since the last one. Those that it had to leave wait until a
     server that they need is back or, after an error, for a pause that grows."""
 
-    def __init__(self, parts: Parts, leveller: Leveller) -> None:
-        self._parts, self._store, self._fleet, self._leveller = parts, parts.store, parts.fleet, leveller
+    def __init__(self, context: Context, resync: ReplicaResync) -> None:
+        self._context, self._store, self._registry, self._resync = (
+            context,
+            context.store,
+            context.registry,
+            resync,
+        )
         self._wanted, self._swept = trio.Event(), trio.Event()
         self._seen = 0  # rows noted up to this were tried
         self._absent: set[str] = set()
         self._unfilled: set[str] = set()  # servers that may lack part of a file that is wholly in doubt
         self._error: str | None = None
         self._retry_at, self._retry_s = math.inf, FIRST_RETRY_S
-        parts.store.chore_watchers.append(lambda: self._wanted.set())
+        context.store.chore_watchers.append(lambda: self._wanted.set())
 
     async def run(self) -> None:
         while True:
@@ -58,7 +63,7 @@ class Repairer:
                 is_waiting = self._absent or self._retry_at < math.inf
                 with trio.move_on_after(LOOK_FOR_ABSENT_S if is_waiting else math.inf):
                     await self._wanted.wait()
-            await trio.sleep(min(GATHER_S + took_s, LONGEST_GATHER_S))
+            await trio.sleep(min(GATHER_S + took_s, MAX_GATHER_S))
 
     async def refilled(self, name: str) -> None:
         """Wait until the server lacks nothing of the files that are noted as a whole."""
@@ -67,7 +72,7 @@ class Repairer:
             await self._swept.wait()
 
     def _should_start_over(self) -> bool:
-        members = self._fleet.members
+        members = self._registry.members
         is_back = (name not in members or members[name].up for name in self._absent)
         return any(is_back) or trio.current_time() >= self._retry_at
 
@@ -90,7 +95,7 @@ class Repairer:
             level = logging.WARNING if self._retry_s >= WARN_FROM_RETRY_S else logging.INFO
             log.log(level, "cannot repair yet: %s", self._error)
             self._retry_at = trio.current_time() + self._retry_s
-            self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
+            self._retry_s = min(2 * self._retry_s, MAX_RETRY_S)
 
     def _files(self) -> Iterator[int]:
         query, after = "SELECT DISTINCT ino FROM repairs WHERE ino > ? AND noted > ? ORDER BY ino LIMIT ?", 0
@@ -110,7 +115,7 @@ class Repairer:
             await self._repair_rows(ino, rows)
 
     async def _repair_rows(self, ino: int, rows: list[Row]) -> None:
-        store, change = self._store, self._parts.requests.change_as_server
+        store, change = self._store, self._context.requests.change_as_server
         whole = [row for row in rows if row.stop == INFINITY]
         is_fenced = bool(whole) and await self._stop_writers(ino)
         file = store.find(ino)
@@ -125,7 +130,7 @@ class Repairer:
             if whole and recipe.suspect:
                 if uneven or not is_fenced:
                     rows = [row for row in rows if row not in whole]
-                    away = [name for name in recipe.servers if not self._fleet.is_up(name)]
+                    away = [name for name in recipe.servers if not self._registry.is_up(name)]
                     self._absent.update(away)
                     if not (uneven or away):
                         self._error = f"inode {ino} or its servers changed meanwhile"
@@ -140,25 +145,30 @@ class Repairer:
 
         Returns whether a suspect file's late writes, which could undo the repair, are now refused.
         """
-        parts, file = self._parts, self._store.find(ino)
-        if file and file.recipe and file.recipe.suspect and all(map(self._fleet.is_up, file.recipe.servers)):
-            await parts.requests.change_as_server(partial(self._next_generation, ino))
+        context, file = self._context, self._store.find(ino)
+        if (
+            file
+            and file.recipe
+            and file.recipe.suspect
+            and all(map(self._registry.is_up, file.recipe.servers))
+        ):
+            await context.requests.change_as_server(partial(self._next_generation, ino))
             return True
-        if parts.dispatcher.in_grace or parts.tokens.other_writers(ino, SERVER):
-            await parts.requests.change_as_server(lambda: Change(ino, [writers_of(ino)]))
+        if context.dispatcher.in_grace or context.tokens.other_writers(ino, SERVER):
+            await context.requests.change_as_server(lambda: Change(ino, [writers_of(ino)]))
         return False
 
     async def _level(self, ino: int, recipe: Recipe, spans: RangeSet, *, is_whole: bool) -> list[int]:
         """Returns the columns whose replicas may still differ."""
-        jobs = [Levelling(recipe, column, names) for column, names in enumerate(recipe.columns)]
+        jobs = [ResyncResult(recipe, column, names) for column, names in enumerate(recipe.columns)]
         self._store.sync_if_needed()  # a server must not apply a cut that a power cut could take back
-        with self._fleet.pin(recipe):
-            await for_each(jobs, partial(self._leveller.level, spans=list(spans)), min(len(jobs), 4))
+        with self._registry.pin(recipe):
+            await for_each(jobs, partial(self._resync.level, spans=list(spans)), min(len(jobs), 4))
         for job in jobs:
             if is_whole:
                 self._unfilled.update(job.failures if job.is_conclusive else job.servers)
             for name, error in job.failures.items():
-                if name in self._fleet.members and not self._fleet.is_up(name):
+                if name in self._registry.members and not self._registry.is_up(name):
                     self._absent.add(name)
                 else:
                     self._error = f"inode {ino} on {name}: {error.strerror}"

@@ -11,17 +11,17 @@ from dataclasses import dataclass, field
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES, BlockInfo, Blocks, Pull, Read, ReadMode
 from pfsfuse.protocol.ranges import Range
-from pfsfuse.protocol.recipe import Recipe, Share
+from pfsfuse.protocol.recipe import ObjectRef, Recipe
 from pfsfuse.servers.metadata.db.inode_scan import for_each
-from pfsfuse.servers.metadata.fileservers.registry import Fleet
-from pfsfuse.servers.metadata.replication.throttle import Pace
+from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
+from pfsfuse.servers.metadata.replication.throttle import Throttle
 
 WINDOW_BLOCKS = 1024
 PULL_BYTES = 4 * TRANSFER_BYTES
 
 
 @dataclass(slots=True)
-class Levelling:
+class ResyncResult:
     """A column that is to be levelled, and then how that went."""
 
     recipe: Recipe
@@ -58,18 +58,18 @@ def windows(recipe: Recipe, column: int, spans: Iterable[Range]) -> Iterator[Ran
         yield first, end
 
 
-class Leveller:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._pace = fleet, Pace(fleet)
+class ReplicaResync:
+    def __init__(self, registry: ServerRegistry) -> None:
+        self._registry, self._throttle = registry, Throttle(registry)
         self._turns = itertools.count()
 
-    async def describe(self, name: str, share: Share, window: Range) -> Blocks:
-        member = self._fleet.member(name)
+    async def describe(self, name: str, share: ObjectRef, window: Range) -> Blocks:
+        member = self._registry.member(name)
         if not member.up:
-            raise fail(errno.EIO, member.link.describe_trouble())
+            raise fail(errno.EIO, member.channel.describe_unreachable())
         return await member.call(Read(share, window[0], window[1] - window[0], ReadMode.DESCRIBE))
 
-    async def level(self, job: Levelling, spans: Sequence[Range]) -> None:
+    async def level(self, job: ResyncResult, spans: Sequence[Range]) -> None:
         """A server that fails is noted in the job, and the others go on. The caller pins the recipe."""
         for window in windows(job.recipe, job.column, spans):
             if len(job.failures) == len(job.servers):
@@ -77,7 +77,7 @@ class Leveller:
                 return
             await self._level_window(job, window)
 
-    async def _level_window(self, job: Levelling, window: Range) -> None:
+    async def _level_window(self, job: ResyncResult, window: Range) -> None:
         recipe, share = job.recipe, job.recipe.share(job.column)
         answers: dict[str, Blocks] = {}
 
@@ -103,16 +103,16 @@ class Leveller:
         if any(one.blocks != other.blocks for one, other in itertools.pairwise(answers.values())):
             await for_each(answers, fill, len(answers))
 
-    async def _pull(self, job: Levelling, share: Share, name: str, gap: _Gap) -> None:
+    async def _pull(self, job: ResyncResult, share: ObjectRef, name: str, gap: _Gap) -> None:
         """From each holder in turn, since a copy may be damaged or its server gone."""
-        turn, fleet = next(self._turns) % len(gap.holders), self._fleet
+        turn, registry = next(self._turns) % len(gap.holders), self._registry
         error = fail(errno.EIO, f"{' and '.join(gap.holders)} went away")
-        for source in filter(fleet.is_up, gap.holders[turn:] + gap.holders[:turn]):
-            address = fleet.member(source).link.address
+        for source in filter(registry.is_up, gap.holders[turn:] + gap.holders[:turn]):
+            address = registry.member(source).channel.address
             request = Pull(share, gap.first, gap.count, source, address.host, address.port)
             try:
-                async with self._pace.copying(gap.size, urgent=job.urgent):
-                    await fleet.member(name).call(request)
+                async with self._throttle.copying(gap.size, urgent=job.urgent):
+                    await registry.member(name).call(request)
             except OSError as failure:
                 error = failure
             else:
@@ -121,7 +121,7 @@ class Leveller:
         raise error
 
 
-def _gaps(name: str, answers: dict[str, Blocks], most_blocks: int) -> list[_Gap]:
+def _gaps(name: str, answers: dict[str, Blocks], max_blocks: int) -> list[_Gap]:
     newest: dict[int, tuple[BlockInfo, list[str]]] = {}
     for holder, reply in answers.items():
         for info in reply.blocks:
@@ -135,7 +135,7 @@ def _gaps(name: str, answers: dict[str, Blocks], most_blocks: int) -> list[_Gap]
         if name in holders:
             continue
         last = gaps[-1] if gaps else None
-        if last and (last.first + last.count, last.holders) == (block, holders) and last.count < most_blocks:
+        if last and (last.first + last.count, last.holders) == (block, holders) and last.count < max_blocks:
             last.count += 1
             last.size += info.length
         else:

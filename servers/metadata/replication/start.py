@@ -2,17 +2,17 @@
 
 from pfsfuse.servers.metadata.fileservers.inventory import Holdings
 from pfsfuse.servers.metadata.fileservers.membership import Membership
-from pfsfuse.servers.metadata.replication.migration import Mover
+from pfsfuse.servers.metadata.replication.migration import Migration
 from pfsfuse.servers.metadata.replication.rebuild import Rebuilder
-from pfsfuse.servers.metadata.replication.repair_queue import Repairer
-from pfsfuse.servers.metadata.replication.resync import Leveller
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.replication.repair_queue import RepairQueue
+from pfsfuse.servers.metadata.replication.resync import ReplicaResync
+from pfsfuse.servers.metadata.service.context import Context
 
 
-def start_replication(parts: Parts) -> None:
-    leveller = Leveller(parts.fleet)
-    repairer = Repairer(parts, leveller)
-    Rebuilder(parts, repairer)
-    Membership(parts, Mover(parts, leveller))
-    Holdings(parts, leveller)
-    parts.nursery.start_soon(repairer.run)
+def start_replication(context: Context) -> None:
+    resync = ReplicaResync(context.registry)
+    repairer = RepairQueue(context, resync)
+    Rebuilder(context, repairer)
+    Membership(context, Migration(context, resync))
+    Holdings(context, resync)
+    context.nursery.start_soon(repairer.run)

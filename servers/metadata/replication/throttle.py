@@ -6,18 +6,18 @@ from collections.abc import AsyncIterator, Iterator
 
 import trio
 
-from pfsfuse.servers.metadata.fileservers.registry import Fleet
+from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
 
 LOOK_S = 0.5
 REST_PER_WORK = 2.0
-LONGEST_REST_S = 2.0
+MAX_REST_S = 2.0
 
 
-class Pace:
+class Throttle:
     """While clients move data, copies go one at a time and a third of the time. Otherwise nothing waits."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, registry: ServerRegistry) -> None:
+        self._registry = registry
         self._turn = trio.Lock()
         self._clients_are_busy = False
         self._looked_at = -math.inf
@@ -38,7 +38,7 @@ class Pace:
             started_at = trio.current_time()
             with self._counted(size):
                 yield
-            await trio.sleep(min(REST_PER_WORK * (trio.current_time() - started_at), LONGEST_REST_S))
+            await trio.sleep(min(REST_PER_WORK * (trio.current_time() - started_at), MAX_REST_S))
 
     @contextlib.contextmanager
     def _counted(self, size: int) -> Iterator[None]:
@@ -52,12 +52,12 @@ class Pace:
     async def _look(self) -> None:
         """A copy counts as read at its source and as written nowhere, so all the rest is clients'."""
         now = trio.current_time()
-        is_recent, self._looked_at = now < self._looked_at + 2 * (LOOK_S + LONGEST_REST_S), now
+        is_recent, self._looked_at = now < self._looked_at + 2 * (LOOK_S + MAX_REST_S), now
         under_way_bytes, own_bytes = self._under_way_bytes, self._own_bytes
-        await self._fleet.refresh()
+        await self._registry.refresh()
         before, self._traffic = self._traffic, {}
         read_bytes = written_bytes = 0
-        for name, member in self._fleet.members.items():
+        for name, member in self._registry.members.items():
             if member.health:
                 read, written = self._traffic[name] = member.health.read_bytes, member.health.written_bytes
                 read_before, written_before = before.get(name, (read, written))

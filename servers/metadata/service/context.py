@@ -7,21 +7,21 @@ import trio
 from pfsfuse.config import Config
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
-from pfsfuse.servers.metadata.fileservers.registry import Fleet
-from pfsfuse.servers.metadata.namespace.files import Content
+from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
+from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
 
 
 @dataclass(frozen=True, slots=True)
-class Parts:
+class Context:
     config: Config
     store: Store
     tokens: TokenManager
     dispatcher: Dispatcher
-    fleet: Fleet
+    registry: ServerRegistry
     placement: Placement
-    content: Content
+    content: Files
     requests: Requests
     nursery: trio.Nursery

@@ -5,16 +5,16 @@ from functools import partial
 
 from pfsfuse.protocol.messages.base import Done, Failure, Message
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.namespace.files import Content
+from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
 
 log = logging.getLogger(__name__)
-MOST_STALE_ROWS = 256
+MAX_STALE_ROWS = 256
 
 
-class Writers:
-    def __init__(self, store: Store, tokens: TokenManager, content: Content, dispatcher: Dispatcher) -> None:
+class Fencing:
+    def __init__(self, store: Store, tokens: TokenManager, content: Files, dispatcher: Dispatcher) -> None:
         self._store, self._tokens, self._content, self._dispatcher = store, tokens, content, dispatcher
         self._recorded: dict[int, set[int]] = {}
         self._stale: set[tuple[int, int]] = set()
@@ -39,7 +39,7 @@ class Writers:
         """Rows go in batches. One that lingers costs a needless fence at worst."""
         if self.is_recorded(client, ino):
             self._stale.add((client, ino))
-            if len(self._stale) >= MOST_STALE_ROWS:
+            if len(self._stale) >= MAX_STALE_ROWS:
                 self.tidy()
 
     def reclaimed(self, client: int) -> None:

@@ -14,18 +14,18 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done, Failure, Message
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Binding, Entry, Grant, Outcome, Take
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Entry, Grant, MetadataReply, Take
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.change import Change
-from pfsfuse.servers.metadata.namespace.directories import Namespace
+from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.extents import extents_within
-from pfsfuse.servers.metadata.namespace.files import Content
-from pfsfuse.servers.metadata.service.fencing import Writers
+from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.glances import Glances
 from pfsfuse.servers.metadata.tokens.manager import Demand, TokenManager
-from pfsfuse.servers.metadata.tokens.size_queries import Queries
+from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 LISTING_PAGE = 512
 READ_TOKEN_UP_TO_BYTES = 1 << 20  # a file this small comes with its read token, which saves a round trip
@@ -39,10 +39,10 @@ class Requests:
         store: Store,
         tokens: TokenManager,
         dispatcher: Dispatcher,
-        namespace: Namespace,
-        content: Content,
-        writers: Writers,
-        queries: Queries,
+        namespace: Directories,
+        content: Files,
+        writers: Fencing,
+        queries: SizeQueries,
         glances: Glances,
     ) -> None:
         self._store, self._tokens, self._dispatcher, self._glances = store, tokens, dispatcher, glances
@@ -106,14 +106,14 @@ class Requests:
         if isinstance(failure := replies[0], Failure):
             raise fail(failure.errno, failure.detail)
 
-    def _lookup(self, job: Job, request: wire.Lookup) -> Outcome:
+    def _lookup(self, job: Job, request: wire.Lookup) -> MetadataReply:
         binding = self._namespace.resolve(request.parent, request.name)
         return self._describe(job, binding.ino, [binding.ino or request.parent], [binding])
 
-    def _get_attributes(self, job: Job, request: wire.GetAttributes) -> Outcome:
+    def _get_attributes(self, job: Job, request: wire.GetAttributes) -> MetadataReply:
         return self._describe(job, request.ino, [request.ino], [], flush=request.flush)
 
-    def _list(self, job: Job, request: wire.List) -> Outcome:
+    def _list(self, job: Job, request: wire.List) -> MetadataReply:
         self._namespace.directory(request.ino)
         page = self._store.bindings(request.ino, request.after, LISTING_PAGE)
         outcome = self._describe(job, request.ino, [request.ino, *(binding.ino for binding in page)], page)
@@ -121,8 +121,8 @@ class Requests:
         return outcome
 
     def _describe(
-        self, job: Job, subject: int, inodes: list[int], bindings: list[Binding], *, flush: bool = False
-    ) -> Outcome:
+        self, job: Job, subject: int, inodes: list[int], bindings: list[DirEntry], *, flush: bool = False
+    ) -> MetadataReply:
         entries = []
         for inode in self._queries.current(job, map(self._store.get, inodes), flush=flush):
             entry = self._entry(job.client, inode)
@@ -130,7 +130,7 @@ class Requests:
                 entry.grant = self._grant(job.client, inode, READ_ALL)
             entries.append(entry)
         self._glances.note_look(job.client, subject)
-        return Outcome(subject, entries, bindings)
+        return MetadataReply(subject, entries, bindings)
 
     def _entry(self, client: int, inode: Attributes) -> Entry:
         wanted = 0 if self._dispatcher.in_grace else ATTRIBUTES | NAMES  # a writer may have yet to reclaim
@@ -141,7 +141,7 @@ class Requests:
         number = self._store.new_id() if take.write else 0
         return Grant(take.write, span, number, extents_within(self._store, file, span))
 
-    def _change(self, job: Job, request: Message) -> Outcome:
+    def _change(self, job: Job, request: Message) -> MetadataReply:
         if job.peer and job.call < job.peer.joined_at_call and (outcome := self._replay(job)):
             return outcome
         if isinstance(request, TAKES_SPACE) and self._store.database.is_full:
@@ -167,7 +167,7 @@ class Requests:
             raise Blocked
         self._store.must_sync |= change.durable
 
-    def _conclude(self, job: Job, change: Change, writes: bool) -> Outcome:
+    def _conclude(self, job: Job, change: Change, writes: bool) -> MetadataReply:
         client, entries, unlinked = job.client, [], []
         for ino in dict.fromkeys([*(demand.ino for demand in change.demands), change.subject]):
             if not ino:
@@ -186,33 +186,33 @@ class Requests:
                 if holder != client:
                     self._dispatcher.push(holder, wire.Unlinked(ino))
         self.reap(unlinked)
-        return Outcome(change.subject, entries, change.bindings, change.created)
+        return MetadataReply(change.subject, entries, change.bindings, change.created)
 
-    def _replay(self, job: Job) -> Outcome | None:
+    def _replay(self, job: Job) -> MetadataReply | None:
         """The answer to a change that was made before the connection broke."""
         query = "SELECT subject FROM replies WHERE client = ? AND call = ?"
         for (subject,) in self._store.execute(query, (job.client, job.call)):
             if subject and not self._store.find(subject):
                 raise fail(errno.ENOENT)
             entries = [self._entry(job.client, self._store.get(subject))] if subject else []
-            return Outcome(subject, entries, [], created=True, replayed=True)
+            return MetadataReply(subject, entries, [], created=True, replayed=True)
         return None
 
-    def _resize(self, job: Job, request: wire.Resize) -> Outcome:
+    def _resize(self, job: Job, request: wire.Resize) -> MetadataReply:
         holding = self._tokens.holdings(request.ino).get(job.client)
         if not (holding and holding.write.covers(*EVERYTHING)):
             raise fail(errno.ESTALE, "the write token is gone")
         return self._change(job, request)
 
-    def _commit(self, job: Job, request: wire.Commit) -> Outcome:
+    def _commit(self, job: Job, request: wire.Commit) -> MetadataReply:
         holding = self._tokens.holdings(request.ino).get(job.client)
         if not (holding and holding.write):
             raise fail(errno.ESTALE, "the write token is gone")
         with self._store.transaction():
             self._content.commit(request)
-        return Outcome(request.ino, [self._entry(job.client, self._store.get(request.ino))], [])
+        return MetadataReply(request.ino, [self._entry(job.client, self._store.get(request.ino))], [])
 
-    def _acquire(self, job: Job, request: wire.Acquire) -> Outcome:
+    def _acquire(self, job: Job, request: wire.Acquire) -> MetadataReply:
         file, recipe = self._content.file(request.ino)
         if request.need[0] >= request.need[1]:
             raise fail(errno.EINVAL, "an empty range")
@@ -231,7 +231,7 @@ class Requests:
         grant = self._grant(job.client, file, take)
         entry = self._entry(job.client, file)
         entry.grant = grant
-        return Outcome(file.ino, [entry], [])
+        return MetadataReply(file.ino, [entry], [])
 
     def _yielded(self, job: Job, message: wire.Yielded) -> None:
         if asked := self._tokens.unanswered.get(message.id):

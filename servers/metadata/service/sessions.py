@@ -13,16 +13,16 @@ from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.servers.metadata.db import unclean_shutdown
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.fileservers.registry import Fleet
-from pfsfuse.servers.metadata.service.fencing import Writers
+from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
+from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher, Job, Peer
-from pfsfuse.servers.metadata.tokens.file_locks import Locking
+from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
-from pfsfuse.servers.metadata.tokens.size_queries import Queries
+from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 log = logging.getLogger(__name__)
-MOST_RECLAIMED = 4_000_000
+MAX_RECLAIMED = 4_000_000
 CHECKS_PER_LEASE = 4
 
 
@@ -48,14 +48,14 @@ class Sessions:
         store: Store,
         tokens: TokenManager,
         dispatcher: Dispatcher,
-        fleet: Fleet,
+        registry: ServerRegistry,
         requests: Requests,
-        writers: Writers,
-        queries: Queries,
-        locking: Locking,
+        writers: Fencing,
+        queries: SizeQueries,
+        locking: FileLocks,
     ) -> None:
         self._config, self._store, self._tokens, self._dispatcher = config, store, tokens, dispatcher
-        self._fleet, self._requests, self._writers = fleet, requests, writers
+        self._registry, self._requests, self._writers = registry, requests, writers
         self._queries, self._locking = queries, locking
         self._asked_at: dict[tuple[int, int], float] = {}  # by (client, revocation or query)
         self._orphans_are_due = False
@@ -131,14 +131,14 @@ class Sessions:
         peer.client, peer.joined_at_call = session.client, job.call
         rolled_back = 0 < request.client < self._power_cut_at_id
         return wire.Session(
-            session.client, resumed, self._config.lease_s, self._fleet.directory(), rolled_back
+            session.client, resumed, self._config.lease_s, self._registry.directory(), rolled_back
         )
 
     def _reclaim(self, job: Job, request: wire.Reclaim) -> Done:
         session = self.by_client.get(job.client)
         if not session or not job.peer or session.peer is not job.peer:
             raise fail(errno.ENOTCONN, "no session")
-        if len(session.claims) + len(session.claimed_locks) > MOST_RECLAIMED:
+        if len(session.claims) + len(session.claimed_locks) > MAX_RECLAIMED:
             raise fail(errno.E2BIG)
         session.claims += request.inodes
         session.claimed_locks += request.locks
@@ -192,7 +192,7 @@ class Sessions:
             session.pruned_to_call = request.oldest_call
             query = "DELETE FROM replies WHERE client = ? AND call < ?"
             self._store.execute(query, (job.client, request.oldest_call))
-        return wire.Renewed(self._fleet.directory())
+        return wire.Renewed(self._registry.directory())
 
     def _leave(self, job: Job, request: wire.Leave) -> Done:
         session = self.by_client[job.client]

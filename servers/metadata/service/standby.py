@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 TRIES_PER_LEASE = 30
-LONGEST_PAUSE_S = 0.25
+MAX_PAUSE_S = 0.25
 
 
 class Standby:
@@ -41,7 +41,7 @@ class Standby:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(Endpoint(self._server.metrics).serve, standby_reading)
             while not (database := await trio.to_thread.run_sync(self._try, abandon_on_cancel=True)):
-                await trio.sleep(min(self._config.lease_s / TRIES_PER_LEASE, LONGEST_PAUSE_S))
+                await trio.sleep(min(self._config.lease_s / TRIES_PER_LEASE, MAX_PAUSE_S))
             nursery.cancel_scope.cancel()
         assert database
         return database

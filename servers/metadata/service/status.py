@@ -11,21 +11,21 @@ from pfsfuse.errors import fail
 from pfsfuse.monitoring import text
 from pfsfuse.protocol.messages import status as admin
 from pfsfuse.protocol.messages.metadata import Acquire, GetSpace, SetLock, Space
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.service.sessions import Sessions
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
-from pfsfuse.servers.metadata.tokens.file_locks import Locking
+from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
 
 T = TypeVar("T")
 RETURN_WITHIN_S = 0.7  # a little over the longest pause between two attempts to reach a server
 
 
-class Reports:
-    def __init__(self, name: str, parts: Parts, sessions: Sessions, locking: Locking) -> None:
+class StatusReports:
+    def __init__(self, name: str, context: Context, sessions: Sessions, locking: FileLocks) -> None:
         self._name, self._sessions, self._locking = name, sessions, locking
-        self._store, self._tokens, self._fleet = parts.store, parts.tokens, parts.fleet
-        self._dispatcher = dispatcher = parts.dispatcher
-        self._lease_s = parts.config.lease_s
+        self._store, self._tokens, self._registry = context.store, context.tokens, context.registry
+        self._dispatcher = dispatcher = context.dispatcher
+        self._lease_s = context.config.lease_s
         self._started_at = trio.current_time()
         dispatcher.route_task(GetSpace, self._space)
         dispatcher.route_task(admin.GetStatus, self._fresh_status, needs_session=False)
@@ -34,8 +34,10 @@ class Reports:
 
     def status(self) -> admin.Status:
         servers = [
-            admin.ServerStatus(member.name, str(member.link.address), member.state, member.up, member.health)
-            for member in self._fleet.members.values()
+            admin.ServerStatus(
+                member.name, str(member.channel.address), member.state, member.up, member.health
+            )
+            for member in self._registry.members.values()
         ]
         clients = [
             admin.ClientStatus(
@@ -62,17 +64,17 @@ class Reports:
 
     async def _fresh_status(self, job: Job, request: admin.GetStatus) -> admin.Status:
         with trio.move_on_after(RETURN_WITHIN_S):  # so that a server which was just started shows as up
-            while not all(member.link.ready for member in self._fleet.members.values()):
-                for member in self._fleet.members.values():
-                    if not member.link.ready:
-                        member.link.probe()
+            while not all(member.channel.ready for member in self._registry.members.values()):
+                for member in self._registry.members.values():
+                    if not member.channel.ready:
+                        member.channel.probe()
                 await trio.sleep(0.05)
-        await self._fleet.refresh()
+        await self._registry.refresh()
         return self.status()
 
     async def _space(self, job: Job, request: GetSpace) -> Space:
-        await self._fleet.refresh()
-        known = [member.health for member in self._fleet.members.values() if member.health]
+        await self._registry.refresh()
+        known = [member.health for member in self._registry.members.values() if member.health]
         capacity, free = sum(h.capacity_bytes for h in known), sum(h.free_bytes for h in known)
         return Space(capacity, free, self._store.inode_count)
 
@@ -83,7 +85,7 @@ class Reports:
         raise fail(errno.ENOENT)
 
     def _holders(self, job: Job, request: admin.GetHolders) -> admin.Holders:
-        room = admin.MOST_LISTED
+        room = admin.MAX_LISTED
 
         def some(items: Iterator[T]) -> list[T]:
             nonlocal room

@@ -22,7 +22,7 @@ from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.tokens.manager import SERVER, Ticket, TokenManager
 
 log = logging.getLogger(__name__)
-MOST_WAITING_CALLS = 8192
+MAX_WAITING_CALLS = 8192
 MessageT = TypeVar("MessageT", bound=Message)
 
 
@@ -163,8 +163,8 @@ class Dispatcher:
             if call:
                 peer.connection.send(call, Failure(errno.ENOTCONN, "no session"))
             return
-        if len(peer.waiting) >= MOST_WAITING_CALLS:
-            raise ProtocolError(f"over {MOST_WAITING_CALLS} calls are waiting")
+        if len(peer.waiting) >= MAX_WAITING_CALLS:
+            raise ProtocolError(f"over {MAX_WAITING_CALLS} calls are waiting")
         self.counters[type(message).__name__] += 1
         job = Job(
             next(self._order), peer.client, handler=route.handler, request=message, peer=peer, call=call

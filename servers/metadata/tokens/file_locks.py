@@ -10,7 +10,7 @@ from pfsfuse.protocol.messages.metadata import Conflict, Lock, LockKind, SetLock
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 
 
-class Locking:
+class FileLocks:
     def __init__(self, dispatcher: Dispatcher) -> None:
         self.table = LockTable()
         self._dispatcher = dispatcher

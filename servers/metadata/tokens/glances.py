@@ -17,7 +17,7 @@ from pfsfuse.servers.metadata.tokens.manager import TokenManager
 
 RIVAL_FOR_S = 1.0  # after a client's last change; one that only reads holds up nobody
 GLANCE_S = 0.05
-MOST_DELAY_S = 0.15
+MAX_DELAY_S = 0.15
 POLL_S = 0.001
 KeyT = TypeVar("KeyT")
 
@@ -45,7 +45,7 @@ class Glances:
         """Whether a rename of these inodes is to wait. If so, it is run again in time."""
         if not (moved and self._is_looked_at(job, moved)):
             return False
-        job.notes = job.notes or _Delay(trio.current_time() + MOST_DELAY_S)
+        job.notes = job.notes or _Delay(trio.current_time() + MAX_DELAY_S)
         if trio.current_time() >= job.notes.ends_at:
             return False
         if not job.notes.is_watched:

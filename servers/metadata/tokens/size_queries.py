@@ -20,7 +20,7 @@ class _Notes:
     unanswered: int = 0
 
 
-class Queries:
+class SizeQueries:
     def __init__(self, tokens: TokenManager, dispatcher: Dispatcher) -> None:
         self._tokens, self._dispatcher = tokens, dispatcher
         self._ids = itertools.count(1)

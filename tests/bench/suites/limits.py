@@ -20,7 +20,7 @@ from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Ping
 from pfsfuse.protocol.messages.data import Read
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import DATA
 from tests import harness
 from tests.bench.processes import cpu_s
@@ -98,13 +98,13 @@ async def round_trips(cluster: Cluster, count: int) -> Rates:
         await measure("lease renewal", "metadata", session.renew)
         recipe = (await core.names.lookup(core.root, b"probe")).attributes.recipe
         server = recipe.columns[0][0]
-        link = Link(config, [(server, session.addresses[server])], DATA, config.io_timeout_s)
-        nursery.start_soon(link.run)
+        channel = Channel(config, [(server, session.addresses[server])], DATA, config.io_timeout_s)
+        nursery.start_soon(channel.run)
         for size in (config.block_bytes, min(MIB, config.stripe_bytes)):
             read = Read(recipe.share(0), 0, size // config.block_bytes)
-            assert len((await link.call(read)).blocks) == read.count
-            await measure(f"read {size >> 10} KiB", server, lambda read=read: link.call(read))
-        link.close()
+            assert len((await channel.call(read)).blocks) == read.count
+            await measure(f"read {size >> 10} KiB", server, lambda read=read: channel.call(read))
+        channel.close()
     return costs
 
 

@@ -8,7 +8,7 @@ import trio
 
 from pfsfuse.protocol.messages.base import Done, Ping
 from pfsfuse.protocol.messages.data import Describe
-from pfsfuse.rpc.channel import Link
+from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.listener import Listener
 from pfsfuse.rpc.message_sets import DATA
 from tests.cluster.fileserver_rig import Server
@@ -31,29 +31,29 @@ async def link_to(directory, on_request):
 
         await connection.run(handle)
 
-    link = Link(config, [(server.name, server.address)], DATA, TIMEOUT_S)
+    channel = Channel(config, [(server.name, server.address)], DATA, TIMEOUT_S)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(Listener(config, server, DATA).serve, attend)
-        nursery.start_soon(link.run)
+        nursery.start_soon(channel.run)
         with trio.fail_after(60):
-            yield link
+            yield channel
         nursery.cancel_scope.cancel()
 
 
 async def test_a_request_that_breaks_every_connection_fails(tmp_path):
-    async with link_to(tmp_path, lambda connection, call: connection.close()) as link:
+    async with link_to(tmp_path, lambda connection, call: connection.close()) as channel:
         with pytest.raises(OSError) as failure:
-            await link.call(Describe())
+            await channel.call(Describe())
         assert failure.value.errno == errno.EIO
-        assert await link.call(Ping()) == Done()
+        assert await channel.call(Ping()) == Done()
 
 
 async def test_only_a_patient_link_waits_for_a_server_that_answers_nothing_but_pings(tmp_path):
-    async with link_to(tmp_path, lambda connection, call: None) as link:
-        call = link.submit(Describe())
+    async with link_to(tmp_path, lambda connection, call: None) as channel:
+        call = channel.submit(Describe())
         await trio.sleep(2 * TIMEOUT_S)
         assert not call.done
-        link.is_patient = False
+        channel.is_patient = False
         with pytest.raises(OSError) as failure:
             await call.wait()
         assert failure.value.errno == errno.EIO

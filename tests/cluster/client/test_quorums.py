@@ -161,10 +161,10 @@ def test_what_was_read_of_a_dead_writers_last_write_stays(cluster, pfs):
     with subprocess.Popen([sys.executable, "-c", script, cluster.config_path], **pipes) as writer:
         writer.stdout.readline()
 
-        async def write_to_one_replica(link):
-            grant, counter = (await link.call(Read(share, 0, 1, ReadMode.DESCRIBE))).blocks[0].version
+        async def write_to_one_replica(channel):
+            grant, counter = (await channel.call(Read(share, 0, 1, ReadMode.DESCRIBE))).blocks[0].version
             piece = Piece(0, 0, BLOCK, checksum(new), (grant, counter + 1), True)
-            await link.call(Write(share, [piece]), [new])
+            await channel.call(Write(share, [piece]), [new])
 
         replicas.ask_server(cluster, "fileserver-0", write_to_one_replica)
         cluster.kill("fileserver-2")
@@ -204,9 +204,11 @@ def test_a_read_brings_a_lagging_replica_up_to_date(cluster, pfs):
     wait_until_level(cluster)
     share, new = replicas.attributes(cluster, "/f").recipe.share(0), randbytes(BLOCK)
 
-    async def write_unnoted(link):
-        grant, counter = (await link.call(Read(share, 0, 1, ReadMode.DESCRIBE))).blocks[0].version
-        await link.call(Write(share, [Piece(0, 0, BLOCK, checksum(new), (grant, counter + 1), True)]), [new])
+    async def write_unnoted(channel):
+        grant, counter = (await channel.call(Read(share, 0, 1, ReadMode.DESCRIBE))).blocks[0].version
+        await channel.call(
+            Write(share, [Piece(0, 0, BLOCK, checksum(new), (grant, counter + 1), True)]), [new]
+        )
 
     for name in "fileserver-0", "fileserver-1":
         replicas.ask_server(cluster, name, write_unnoted)

@@ -32,18 +32,18 @@ from pfsfuse.protocol.messages.data import (
     checksum,
 )
 from pfsfuse.protocol.ranges import INFINITY
-from pfsfuse.protocol.recipe import Cut, Share
+from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.rpc.frames import PREFIX, encode
 from pfsfuse.rpc.handshake import Refused
-from pfsfuse.rpc.listener import MOST_STRANGERS
-from pfsfuse.servers.fileserver.connection import MOST_UNANSWERED
+from pfsfuse.rpc.listener import MAX_STRANGERS
+from pfsfuse.servers.fileserver.connection import MAX_UNANSWERED
 from pfsfuse.servers.fileserver.store.objects import object_path
 from tests.cluster.fileserver_rig import BLOCK, Server, eventually, free_port, patch, whole_blocks
 from tests.unit.protocol.test_frames import MALFORMED
 
 MIB = 1 << 20
 DATA = random.Random(0).randbytes(MIB)
-ONE = Share(1, 0)
+ONE = ObjectRef(1, 0)
 _objects = itertools.count(1000)
 
 
@@ -62,7 +62,7 @@ def server(tmp_path):
 
 @pytest.fixture
 def share():
-    return Share(next(_objects), 0)
+    return ObjectRef(next(_objects), 0)
 
 
 def damage(server, share, position):
@@ -97,16 +97,16 @@ def test_a_kill_between_write_and_sync_loses_nothing(server):
     peer = server.start("--format").connect()
     peer.ask(*whole_blocks(ONE, 0, DATA))
     written = peer.ask(*patch(ONE, 1, 5, b"patched", 2))
-    peer.ask(Truncate(Share(2, 4)))
+    peer.ask(Truncate(ObjectRef(2, 4)))
     server.kill()
     peer = server.start().connect()
     assert peer.ask(Sync([1], [(written.run, written.sequence)])) == Done()
     assert peer.outcome(Sync([1], [(written.run, written.sequence + 1)])) == "EIO"
     assert peer.read(ONE, 0, 16) == DATA[: BLOCK + 5] + b"patched" + DATA[BLOCK + 12 :]
-    assert peer.outcome(*whole_blocks(Share(2, 3), 0, b"late")) == "ESTALE"
+    assert peer.outcome(*whole_blocks(ObjectRef(2, 3), 0, b"late")) == "ESTALE"
     assert peer.ask(Describe()).rebuilding == 0
 
-    written = peer.ask(*whole_blocks(Share(3, 0), 0, DATA))
+    written = peer.ask(*whole_blocks(ObjectRef(3, 0), 0, DATA))
     server.kill()
     server.directory.rename(server.home / "the old disk")
     peer = server.start("--replace").connect()
@@ -119,7 +119,7 @@ def test_a_kill_between_write_and_sync_loses_nothing(server):
 def test_a_newer_generation_cuts_and_fences(shared, share):
     peer, late = shared.connect(), shared.connect()
     late.ask(*whole_blocks(share, 0, DATA))
-    newer = Share(share.object, 1, (Cut(1, BLOCK + 10),))
+    newer = ObjectRef(share.object, 1, (Truncation(1, BLOCK + 10),))
     assert peer.read(newer, 0, 16) == DATA[: BLOCK + 10]
     assert late.outcome(*whole_blocks(share, 0, DATA, version=9)) == "ESTALE"
     peer.ask(*patch(newer, 1, 20, b"x", 2))
@@ -130,9 +130,9 @@ def test_a_newer_generation_cuts_and_fences(shared, share):
 
 
 def test_first_blocks_leave_out_what_is_absent_fenced_or_too_much(shared, share):
-    peer, fenced, absent = shared.connect(), Share(next(_objects), 0), Share(next(_objects), 0)
+    peer, fenced, absent = shared.connect(), ObjectRef(next(_objects), 0), ObjectRef(next(_objects), 0)
     peer.ask(*whole_blocks(share, 0, DATA))
-    peer.ask(*whole_blocks(Share(fenced.object, 1), 0, b"newer"))
+    peer.ask(*whole_blocks(ObjectRef(fenced.object, 1), 0, b"newer"))
     frame = peer.reply(peer.send(ReadFirstBlocks([absent, fenced, *[share] * 17])))
     assert [info is not None for info in frame.message.blocks] == [False] * 2 + [True] * 16 + [False]
     assert frame.bulk == DATA[:BLOCK] * 16
@@ -146,7 +146,7 @@ def test_requests_keep_their_order_behind_one_that_waits(shared, share):
     evict(shared, share)
     cold, verify = peer.send(Read(share, 0, 16)), peer.send(Read(share, 0, 17, ReadMode.VERIFY))
     reads = {}
-    for version in range(2, MOST_UNANSWERED):
+    for version in range(2, MAX_UNANSWERED):
         peer.send(*patch(share, 16, 0, b"%04d" % version, version))
         reads[peer.send(Read(share, 16, 1))] = b"%04d" % version
     assert {call: bytes(peer.reply(call).bulk) for call in reads} == reads
@@ -228,7 +228,7 @@ def test_capacity(server):
     peer = server.start("--format").connect()
     assert fill(peer) == 8
     assert (health := peer.ask(Describe())).capacity_bytes == health.used_bytes == 8 * MIB
-    peer.ask(Truncate(cut := Share(1, 1, (Cut(1, MIB),))))
+    peer.ask(Truncate(cut := ObjectRef(1, 1, (Truncation(1, MIB),))))
     peer.ask(*whole_blocks(cut, 16, DATA))
 
 
@@ -250,21 +250,21 @@ def test_a_disk_that_is_really_full(server, small_disk):
             ballast.write(bytes(4096))
     assert {peer.outcome(*whole_blocks(ONE, 0, DATA, version)) for version in range(2, 6)} >= {"ENOSPC"}
     peer.ask(Sync([1], []))
-    peer.ask(Truncate(Share(2, 1)))
+    peer.ask(Truncate(ObjectRef(2, 1)))
     server.kill()
     peer = server.start().connect()
     assert peer.read(ONE, 0, 16) == DATA
     peer.ask(Delete([1]))
     for number in range(8):
-        peer.ask(*whole_blocks(Share(3, 0), 16 * number, DATA))
+        peer.ask(*whole_blocks(ObjectRef(3, 0), 16 * number, DATA))
     server.stop()
 
 
 numbers = st.sampled_from([0, 0, 1, 2, 16, BLOCK - 1, BLOCK, 1 << 28, 1 << 47, INFINITY - 1, INFINITY])
 counts = st.sampled_from([1, 2, 16, 17, 4096])
 object_ids = st.sampled_from([0, 1, 2, INFINITY])
-cuts = st.lists(st.builds(Cut, numbers, numbers), max_size=2).map(tuple)
-shares = st.builds(Share, object_ids, st.just(0) | numbers, cuts)
+cuts = st.lists(st.builds(Truncation, numbers, numbers), max_size=2).map(tuple)
+shares = st.builds(ObjectRef, object_ids, st.just(0) | numbers, cuts)
 
 
 @st.composite
@@ -344,7 +344,7 @@ def test_a_stranger_is_refused(shared, change):
 
 
 def test_idle_strangers_lock_nobody_out(shared):
-    idlers = [shared.stranger() for _ in range(MOST_STRANGERS + 10)]
+    idlers = [shared.stranger() for _ in range(MAX_STRANGERS + 10)]
     idlers[-1].socket.sendall(PREFIX.pack(100, 0, 0))
     assert shared.connect().ask(Ping()) == Done()
     assert idlers[0].is_dropped_after(b"")

@@ -13,9 +13,9 @@ import pfsfuse
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done, Ping
-from pfsfuse.rpc.frames import MOST_FRAME_BYTES, PREFIX, encode
+from pfsfuse.rpc.frames import MAX_FRAME_BYTES, PREFIX, encode
 from pfsfuse.rpc.handshake import PROTOCOL_VERSION, Hello, Proof, Refused
-from pfsfuse.rpc.listener import MOST_STRANGERS
+from pfsfuse.rpc.listener import MAX_STRANGERS
 from tests.faults.peers import Peer
 from tests.harness import wait_until
 
@@ -63,7 +63,7 @@ def test_only_the_secret_admits(shared_cluster, bystander):
 def test_a_bad_frame_ends_only_its_own_connection(shared_cluster, bystander):
     shared_cluster.expect_log("dropped the connection from 127.0.0.1")
     for bad in (
-        PREFIX.pack(MOST_FRAME_BYTES, 1, 1),
+        PREFIX.pack(MAX_FRAME_BYTES, 1, 1),
         raw(b"\x91" * 100_000 + b"\x00"),
         raw(b"\x93\xa4Ping" + b"\x91" * 100_000 + b"\x00\x00"),
         raw(b"\x93\xa6Lookup\xa3one\x02"),
@@ -84,7 +84,7 @@ def test_idle_strangers_take_little_memory_and_lock_nobody_out(shared_cluster, b
 
     config, before_kib = shared_cluster.config, resident_kib()
     with contextlib.ExitStack() as stack:
-        idlers = [stack.enter_context(Peer.stranger(config)) for _ in range(2 * MOST_STRANGERS)]
+        idlers = [stack.enter_context(Peer.stranger(config)) for _ in range(2 * MAX_STRANGERS)]
         idlers[-1].socket.sendall(PREFIX.pack(1000, 0, 0) + b"cut short")
         assert stack.enter_context(Peer.admitted(config)).ask(Ping()) == Done()
         assert resident_kib() - before_kib < 32 << 10

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 import pfsfuse
 from pfsfuse.protocol.messages.data import Delete, Piece, Write, checksum
-from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.recipe import ObjectRef
 from pfsfuse.servers.metadata.db.store import decode_attributes, encode_attributes
 from tests.harness import Cluster, pfs, refusal, wait_until
 from tests.replicas import ask_server, assert_copies, attributes, objects_on, put
@@ -27,7 +27,7 @@ def check(cluster: Cluster, *command: str, status: int) -> str:
 
 def plant(cluster: Cluster, server: str, object_id: int) -> None:
     """A write that arrives late."""
-    write = Write(Share(object_id, 0), [Piece(0, 0, 4, checksum(b"late"), (1, 1), True)])
+    write = Write(ObjectRef(object_id, 0), [Piece(0, 0, 4, checksum(b"late"), (1, 1), True)])
     ask_server(cluster, server, lambda link: link.call(write, [b"late"]))
 
 

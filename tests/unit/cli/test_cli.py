@@ -117,7 +117,7 @@ def test_a_log_file_is_bounded_and_takes_any_name(tmp_path):
     script = f"""
 import logging, pathlib
 from pfsfuse.system import logs
-logs.LARGEST_LOG_BYTES = 1000
+logs.MAX_LOG_BYTES = 1000
 logs.setup_logging("100%", pathlib.Path({str(tmp_path / "log")!r}))
 for _ in range(500):
     logging.warning("bad block in %s", "\\udcff")

@@ -58,8 +58,7 @@ def test_prometheus_is_loaded_only_when_configured():
 
 def test_a_name_cannot_forge_a_line_in_a_log():
     program = (
-        "import logging, pfsfuse.system.logs as l; l.setup_logging('x')\n"
-    program += "logging.error('%s', 'a\\n\\x1b[2J')"
+        "import logging, pfsfuse.system.logs as l; l.setup_logging('x')\nlogging.error('%s', 'a\\n\\x1b[2J')"
     )
     logged = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
     assert logged.endswith(" ERROR x: a\\n\\x1b[2J\n") and logged.count("\n") == 1

@@ -7,7 +7,7 @@ import pytest
 
 from pfsfuse.client.cache.inode import Directory, File, Inode
 from pfsfuse.client.data import file_prefetch
-from pfsfuse.client.data.file_prefetch import MOST_AHEAD, Walks
+from pfsfuse.client.data.file_prefetch import MAX_AHEAD, FilePrefetch
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.recipe import Recipe
 
@@ -32,14 +32,14 @@ def listing(count, ino=1):
 
 class Walker:
     def __init__(self, room=None):
-        self.guessed, self.most_ahead, self._room = set(), 0, room
-        self.walks = Walks(self._guess)
+        self.guessed, self.max_ahead, self._room = set(), 0, room
+        self.walks = FilePrefetch(self._guess)
 
     def _guess(self, file):
         if len(self.guessed) == self._room:
             return False
         self.guessed.add(file)
-        self.most_ahead = max(self.most_ahead, len(self.guessed))
+        self.max_ahead = max(self.max_ahead, len(self.guessed))
         return True
 
     def misses(self, files):
@@ -55,7 +55,7 @@ class Walker:
 def test_a_walk_as_listed_or_by_name_is_foreseen(order):
     walker = Walker()
     assert walker.misses(sorted(listing(160), key=order)) == 160 // file_prefetch.NAMES_SORTED_PER_READ + 2
-    assert walker.most_ahead == MOST_AHEAD
+    assert walker.max_ahead == MAX_AHEAD
 
 
 def test_a_walk_may_pass_over_files_and_take_turns_between_directories():
@@ -73,7 +73,7 @@ def test_a_file_is_guessed_once_in_each_pass():
 def test_random_reads_cause_no_guess():
     walker = Walker()
     assert walker.misses(random.Random(1).sample(listing(1000), 500)) == 500
-    assert walker.most_ahead == 0
+    assert walker.max_ahead == 0
 
 
 def test_a_guess_that_found_no_room_is_made_later():
@@ -89,7 +89,7 @@ def test_a_name_that_is_gone_is_not_guessed():
     assert walker.guessed == set(files[4:7])
 
 
-@pytest.mark.parametrize(("bound", "value"), [("MOST_DIRECTORIES", 2), ("MOST_NAMES", 32)])
+@pytest.mark.parametrize(("bound", "value"), [("MAX_DIRECTORIES", 2), ("MAX_NAMES", 32)])
 def test_the_oldest_walk_is_forgotten(monkeypatch, bound, value):
     monkeypatch.setattr(file_prefetch, bound, value)
     walker, directories = Walker(), [listing(16, ino) for ino in (1, 2, 3)]

@@ -10,10 +10,10 @@ import pytest
 
 from pfsfuse.config import Address, Config, ServerConfig
 from pfsfuse.protocol.messages.data import Piece, checksum
-from pfsfuse.protocol.recipe import Cut, Share
+from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.servers.directory import IDENTITY
 from pfsfuse.servers.fileserver.journal import data_log, recovery
-from pfsfuse.servers.fileserver.journal.checkpoint import Flush, Round
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, Flush
 from pfsfuse.servers.fileserver.store import store
 from pfsfuse.servers.fileserver.store.objects import object_path
 from pfsfuse.servers.fileserver.store.store import BLOCKING
@@ -26,8 +26,8 @@ OBJECTS = (1, 2, 3)
 
 def scale_down(monkeypatch):
     """So that small writes use the side log, its segments are reused, and deletions take turns."""
-    monkeypatch.setattr(store, "MOST_INLINE_BYTES", 700)
-    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 2)
+    monkeypatch.setattr(store, "MAX_INLINE_BYTES", 700)
+    monkeypatch.setattr(store, "MAX_ROWS_DELETED", 2)
     monkeypatch.setattr(data_log, "SEGMENT_BYTES", 26 * BLOCK)
 
 
@@ -80,7 +80,7 @@ class Rig:
 
     def contents(self, object_id):
         """For each block, its version's counter and its bytes, which are None if they are damaged."""
-        share = Share(object_id, self.store.index.look_up(object_id)[0] or 0)
+        share = ObjectRef(object_id, self.store.index.look_up(object_id)[0] or 0)
         blocks = self.store.describe(share, 0, 4096)
         data, found = bytes(self.store.read(object_id, blocks, BLOCKING)), {}
         for info in blocks:
@@ -132,7 +132,7 @@ class Workload:
                 data = draw.randbytes(draw.choice((0, BLOCK, BLOCK, draw.randrange(BLOCK))))
                 blocks[block] = self.version, data
                 pieces.append(piece(block, data, self.version))
-        share = Share(object_id, self.generations[object_id])
+        share = ObjectRef(object_id, self.generations[object_id])
         for _ in range(draw.choice((1, 1, 2))):
             written = self.rig.write(share, *pieces)
         return written
@@ -147,8 +147,12 @@ class Workload:
             for block, (version, data) in self.model[object_id].items()
             if block * BLOCK < size
         }
-        cuts = Cut(generation - 2, 0), Cut(generation - 1, size), Cut(generation, size + BLOCK)
-        self.rig.store.adopt(Share(object_id, generation, cuts), BLOCKING)
+        cuts = (
+            Truncation(generation - 2, 0),
+            Truncation(generation - 1, size),
+            Truncation(generation, size + BLOCK),
+        )
+        self.rig.store.adopt(ObjectRef(object_id, generation, cuts), BLOCKING)
         return size
 
     def delete(self, object_id):
@@ -162,5 +166,5 @@ class Workload:
         if self.round_steps:
             self.round_steps.pop(0)()
         else:
-            job = Round(self.rig.store, self.random.random() < 0.3, self.random.random() < 0.3)
+            job = CheckpointPass(self.rig.store, self.random.random() < 0.3, self.random.random() < 0.3)
             self.round_steps = [job.run, job.finish]

@@ -7,14 +7,14 @@ import os
 import pytest
 
 from pfsfuse.protocol.ranges import INFINITY
-from pfsfuse.protocol.recipe import Cut, Share
+from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.servers.fileserver.journal import checkpoint, data_log
-from pfsfuse.servers.fileserver.journal.checkpoint import Round, settle
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, settle
 from pfsfuse.servers.fileserver.store import index_cache, objects, store
-from pfsfuse.servers.fileserver.store.would_block import Crowded, Held, Unfinished
+from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, Unfinished
 from tests.unit.fileserver.store_rig import BLOCK, OBJECTS, Rig, Workload, piece, refusal, scale_down
 
-ONE = Share(1, 0)
+ONE = ObjectRef(1, 0)
 A, B = b"a" * BLOCK, b"b" * BLOCK
 
 
@@ -35,9 +35,9 @@ def broken(code):
 @pytest.mark.parametrize("seed", range(6))
 def test_it_matches_the_model_through_restarts(rig, seed, monkeypatch):
     scale_down(monkeypatch)
-    monkeypatch.setattr(index_cache, "MOST_RECORDS", 2 + seed % 2)
-    monkeypatch.setattr(index_cache, "MOST_ROWS", 5 + 10 * seed)
-    monkeypatch.setattr(objects, "MOST_OPEN", 2)
+    monkeypatch.setattr(index_cache, "MAX_RECORDS", 2 + seed % 2)
+    monkeypatch.setattr(index_cache, "MAX_ROWS", 5 + 10 * seed)
+    monkeypatch.setattr(objects, "MAX_OPEN", 2)
     monkeypatch.setattr(objects, "FLUSH_ALL_ABOVE", 3)
     work = Workload(rig, seed)
     for _ in range(300):
@@ -71,18 +71,18 @@ def test_a_late_write_is_skipped(rig):
 
 
 def test_an_older_generation_is_refused_even_without_data(rig):
-    rig.store.adopt(Share(1, 3))
+    rig.store.adopt(ObjectRef(1, 3))
     rig.restart()
-    assert refusal(rig.write, Share(1, 2), piece(0, A, 1)) == "ESTALE"
-    assert refusal(rig.store.describe, Share(1, 2), 0, 1) == "ESTALE"
-    assert rig.store.describe(Share(2, 0), 0, 1) == []
+    assert refusal(rig.write, ObjectRef(1, 2), piece(0, A, 1)) == "ESTALE"
+    assert refusal(rig.store.describe, ObjectRef(1, 2), 0, 1) == "ESTALE"
+    assert rig.store.describe(ObjectRef(2, 0), 0, 1) == []
     assert rig.store.list_objects(0) == [1]
 
 
 def test_punching_cutting_and_deleting_free_the_space(rig):
     rig.write(ONE, *(piece(block, A, 1) for block in range(64)))
     rig.write(ONE, *(piece(block, b"", 2) for block in range(16)))
-    rig.store.adopt(Share(1, 1, (Cut(1, 32 * BLOCK),)))
+    rig.store.adopt(ObjectRef(1, 1, (Truncation(1, 32 * BLOCK),)))
     settle(rig.store)
     assert rig.native(1).stat().st_blocks * 512 <= 17 * BLOCK
     assert rig.contents(1)[0] == (2, b"")
@@ -127,7 +127,7 @@ def test_a_damaged_tail_stays_damaged_when_it_is_cut(rig):
     rig.write(ONE, piece(0, A, 1))
     rig.sync(1)
     rig.damage(1, 10)
-    rig.store.adopt(Share(1, 1, (Cut(1, 100),)), store.BLOCKING)
+    rig.store.adopt(ObjectRef(1, 1, (Truncation(1, 100),)), store.BLOCKING)
     settle(rig.store)
     assert rig.contents(1) == {0: (1, None)}
 
@@ -188,13 +188,13 @@ def test_capacity_refuses_a_whole_write_and_returns_with_a_deletion(tmp_path):
     rig.write(ONE, piece(0, B, 2), piece(2, B, 2))
     assert rig.store.space.figures() == (3 * BLOCK, 0)
     rig.store.delete([1])
-    rig.write(Share(2, 0), piece(0, A, 1))
+    rig.write(ObjectRef(2, 0), piece(0, A, 1))
     assert rig.store.space.figures() == (3 * BLOCK, 2 * BLOCK)
     rig.store.close()
 
 
 def test_a_patch_that_finds_no_room_stays_readable_and_stops_no_deletion(rig, monkeypatch):
-    for share in ONE, Share(2, 0):
+    for share in ONE, ObjectRef(2, 0):
         rig.write(share, piece(0, A, 1))
         rig.write(share, piece(0, B, 2))
     rig.store.delete([2])
@@ -209,15 +209,15 @@ def test_a_patch_that_finds_no_room_stays_readable_and_stops_no_deletion(rig, mo
 
 
 def test_writes_wait_for_the_settler_and_for_a_checkpoint(rig, monkeypatch):
-    monkeypatch.setattr(store, "MOST_ENTRIES", 2)
+    monkeypatch.setattr(store, "MAX_ENTRIES", 2)
     rig.write(ONE, piece(0, A, 1), piece(2, A, 1))
-    with pytest.raises(Crowded):
+    with pytest.raises(JournalFull):
         rig.write(ONE, piece(1, B, 2))
-    job = Round(rig.store)
+    job = CheckpointPass(rig.store)
     job.run()
     job.finish()
     rig.store.index.held = True
-    with pytest.raises(Held):
+    with pytest.raises(IndexBusy):
         rig.write(ONE, piece(1, B, 2))
     rig.store.index.restart_log(shrink=True)
     rig.store.index.held = False
@@ -251,7 +251,7 @@ def test_a_torn_overwrite_is_undone_with_what_followed_but_for_a_cut(rig):
     overwrite(rig, A, 1)
     kept, lost = overwrite(rig, B, 2), overwrite(rig, A, 3)
     rig.write(ONE, piece(0, b"x", 4, offset=9))
-    rig.store.adopt(Share(1, 1, (Cut(1, BLOCK + 5),)), store.BLOCKING)
+    rig.store.adopt(ObjectRef(1, 1, (Truncation(1, BLOCK + 5),)), store.BLOCKING)
     spoil_side_log(rig, len(LARGE) * BLOCK)
     for _ in range(2):
         rig.restart()
@@ -275,17 +275,17 @@ def test_the_side_log_is_used_again(rig, monkeypatch):
     monkeypatch.setattr(data_log, "SEGMENT_BYTES", len(LARGE) * BLOCK)
     for version in range(1, 12):
         overwrite(rig, A, version)
-        job = Round(rig.store)
+        job = CheckpointPass(rig.store)
         job.run()
         job.finish()
     assert (rig.directory / data_log.FILE).stat().st_size == 2 * data_log.SEGMENT_BYTES
 
 
 def test_a_deletion_removes_a_bounded_number_of_rows_in_a_turn(rig, monkeypatch):
-    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 10)
+    monkeypatch.setattr(store, "MAX_ROWS_DELETED", 10)
     rig.write(ONE, *(piece(3 * block, b"x", 1) for block in range(45)))
     for object_id in range(2, 32):
-        rig.write(Share(object_id, object_id % 2), piece(0, b"x", 1))
+        rig.write(ObjectRef(object_id, object_id % 2), piece(0, b"x", 1))
     assert rig.store.list_objects(5) == list(range(6, 32))
     while used_bytes := rig.store.space.used_bytes:
         with contextlib.suppress(Unfinished):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.recipe import ObjectRef
 from pfsfuse.servers.directory import IDENTITY
 from pfsfuse.servers.fileserver.journal import data_log
-from pfsfuse.servers.fileserver.journal.checkpoint import Round
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass
 from pfsfuse.servers.fileserver.store import objects
 from tests.unit.fileserver.store_rig import BLOCK, BLOCKS, OBJECTS, Rig, Workload, piece, scale_down
 
@@ -23,8 +23,8 @@ class Disk:
     def __init__(self, rig: Rig, seed: int) -> None:
         self.rig, self.random = rig, random.Random(seed)
         self.log = rig.directory / "index.db-wal"
-        self.side_log = rig.directory / data_log.FILE
-        self.paths = [self.log, self.side_log, *map(rig.native, OBJECTS)]
+        self.data_log = rig.directory / data_log.FILE
+        self.paths = [self.log, self.data_log, *map(rig.native, OBJECTS)]
         self.pinned = []  # so that no inode number is used twice
         self.synced, self.names = {}, {}
         self.note_sync(self.log)
@@ -154,13 +154,13 @@ def test_a_settled_overwrite_survives_while_its_entry_may_come_back(tmp_path, mo
     disk = Disk(rig, 0)
     for name in "fdatasync", "fsync":
         monkeypatch.setattr(os, name, lambda fd: disk.note_sync(Path(os.readlink(f"/proc/self/fd/{fd}"))))
-    rig.write(Share(1, 0), piece(0, b"a" * BLOCK, 1))
-    rig.write(Share(1, 0), piece(0, b"b" * BLOCK, 2))
-    job = Round(rig.store)
+    rig.write(ObjectRef(1, 0), piece(0, b"a" * BLOCK, 1))
+    rig.write(ObjectRef(1, 0), piece(0, b"b" * BLOCK, 2))
+    job = CheckpointPass(rig.store)
     job.run()
     job.finish()
     for version in 1, 2:
-        rig.write(Share(2, 0), piece(0, b"c" * BLOCK, version))
+        rig.write(ObjectRef(2, 0), piece(0, b"c" * BLOCK, version))
     for _ in range(20):
         disk.cut_power(tmp_path / "copy")
         survivor = Rig(tmp_path / "copy", boot="second")

@@ -21,21 +21,21 @@ from pfsfuse.protocol.messages.data import (
     Write,
     Written,
 )
-from pfsfuse.protocol.recipe import Share
+from pfsfuse.protocol.recipe import ObjectRef
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import FrameReader
 from pfsfuse.rpc.message_sets import DATA
 from pfsfuse.servers.fileserver.connection import Session
 from pfsfuse.servers.fileserver.handlers import Handlers
-from pfsfuse.servers.fileserver.journal import checkpointer as settler_module
+from pfsfuse.servers.fileserver.journal import checkpointer as checkpointer_module
 from pfsfuse.servers.fileserver.journal import data_log
-from pfsfuse.servers.fileserver.journal.checkpoint import Round
-from pfsfuse.servers.fileserver.journal.checkpointer import Settler
-from pfsfuse.servers.fileserver.replica_pull import Puller
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass
+from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
+from pfsfuse.servers.fileserver.replica_pull import ReplicaPull
 from pfsfuse.servers.fileserver.store import store
 from tests.unit.fileserver.store_rig import Rig, config_for, piece
 
-ONE = Share(1, 0)
+ONE = ObjectRef(1, 0)
 
 
 @pytest.fixture
@@ -49,13 +49,13 @@ def rig(tmp_path):
 async def serving(rig):
     ends = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     with trio.fail_after(30), ends[0], ends[1], pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settler_module, "SETTLE_EVERY_S", 0.01)
+        patch.setattr(checkpointer_module, "SETTLE_EVERY_S", 0.01)
         ours, theirs = (Connection(end, FrameReader(DATA)) for end in ends)
         async with trio.open_nursery() as nursery:
-            settler = Settler(rig.store)
-            puller = Puller(config_for(rig.directory)[0], rig.store, settler, nursery)
-            nursery.start_soon(settler.run)
-            nursery.start_soon(Session(Handlers(rig.store, settler, puller), settler, theirs).run)
+            checkpointer = Checkpointer(rig.store)
+            puller = ReplicaPull(config_for(rig.directory)[0], rig.store, checkpointer, nursery)
+            nursery.start_soon(checkpointer.run)
+            nursery.start_soon(Session(Handlers(rig.store, checkpointer, puller), checkpointer, theirs).run)
             yield ours
             nursery.cancel_scope.cancel()
 
@@ -83,7 +83,7 @@ def stall(monkeypatch, owner, name):
     return release, begun
 
 
-@pytest.mark.parametrize("durable", [Sync([1], []), Truncate(Share(2, 1))], ids=["Sync", "Truncate"])
+@pytest.mark.parametrize("durable", [Sync([1], []), Truncate(ObjectRef(2, 1))], ids=["Sync", "Truncate"])
 async def test_a_slow_fsync_holds_up_only_the_request_that_needs_it(rig, monkeypatch, durable):
     release, begun = stall(monkeypatch, os, "fdatasync")
     async with serving(rig) as connection:
@@ -98,7 +98,7 @@ async def test_a_slow_fsync_holds_up_only_the_request_that_needs_it(rig, monkeyp
 
 async def test_a_checkpoint_holds_up_a_write_and_what_follows_it_but_no_ping(rig, monkeypatch):
     release, begun = stall(monkeypatch, rig.store.index, "restart_log")
-    monkeypatch.setattr(settler_module, "CHECKPOINT_AT_SHARE", 0)
+    monkeypatch.setattr(checkpointer_module, "CHECKPOINT_AT_SHARE", 0)
     async with serving(rig) as connection:
         await ask(connection, *write(b"old", 1))
         await trio.to_thread.run_sync(begun.wait, 30)
@@ -120,7 +120,7 @@ async def test_the_settler_empties_the_journal_unasked(rig):
 
 
 async def test_an_idle_server_gives_the_side_logs_space_back(rig, monkeypatch):
-    monkeypatch.setattr(store, "MOST_INLINE_BYTES", 0)
+    monkeypatch.setattr(store, "MAX_INLINE_BYTES", 0)
     async with serving(rig) as connection:
         await ask(connection, *write(b"old", 1))
         await ask(connection, *write(b"new", 2))
@@ -134,19 +134,19 @@ async def test_unlinking_waits_for_deletions_to_pause_but_not_for_ever(rig, monk
 
     def make_round(*arguments):
         spared.append(rig.store.journal.freeing)
-        return Round(*arguments)
+        return CheckpointPass(*arguments)
 
-    monkeypatch.setattr(settler_module, "DELETIONS_PAUSED_S", 3600)
-    monkeypatch.setattr(settler_module, "Round", make_round)
-    monkeypatch.setattr(store, "MOST_ROWS_DELETED", 1)
+    monkeypatch.setattr(checkpointer_module, "DELETIONS_PAUSED_S", 3600)
+    monkeypatch.setattr(checkpointer_module, "CheckpointPass", make_round)
+    monkeypatch.setattr(store, "MAX_ROWS_DELETED", 1)
     for object_id in 1, 2:
-        rig.write(Share(object_id, 0), piece(0, b"data", 1))
+        rig.write(ObjectRef(object_id, 0), piece(0, b"data", 1))
     rig.restart()
     async with serving(rig) as connection:
         assert await ask(connection, Delete([1, 2])) == Done()
         while rig.store.journal.entries:
             await trio.sleep(0.01)
-    assert sum(map(bool, spared)) > settler_module.MOST_ROUNDS_SPARED
+    assert sum(map(bool, spared)) > checkpointer_module.MAX_ROUNDS_SPARED
     assert not (rig.native(1).exists() or rig.native(2).exists())
 
 

@@ -14,14 +14,14 @@ from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.rpc.frames import Frame
 from pfsfuse.servers.metadata.db.backends import open_sqlite
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.namespace.directories import Namespace
-from pfsfuse.servers.metadata.namespace.files import Content
-from pfsfuse.servers.metadata.service.fencing import Writers
+from pfsfuse.servers.metadata.namespace.directories import Directories
+from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
-from pfsfuse.servers.metadata.tokens.glances import GLANCE_S, MOST_DELAY_S, POLL_S, RIVAL_FOR_S, Glances
+from pfsfuse.servers.metadata.tokens.glances import GLANCE_S, MAX_DELAY_S, POLL_S, RIVAL_FOR_S, Glances
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
-from pfsfuse.servers.metadata.tokens.size_queries import Queries
+from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 X_TO_Y = wire.Rename(ROOT, b"x", ROOT, b"y")
 
@@ -57,7 +57,7 @@ class Client:
         with trio.fail_after(1):
             while call not in self.replies:
                 await trio.sleep(POLL_S / 10)
-        assert isinstance(self.replies[call], wire.Outcome), self.replies[call]
+        assert isinstance(self.replies[call], wire.MetadataReply), self.replies[call]
         return self.replies[call]
 
     async def delay_s(self, request):
@@ -84,10 +84,10 @@ async def clients(tmp_path, nursery):
 
     with contextlib.closing(open_sqlite(tmp_path, may_create=True)) as database:
         store, tokens = Store(database), TokenManager()
-        dispatcher, content = Dispatcher(store, tokens, nursery), Content(store, None)
-        writers, queries = Writers(store, tokens, content, dispatcher), Queries(tokens, dispatcher)
+        dispatcher, content = Dispatcher(store, tokens, nursery), Files(store, None)
+        writers, queries = Fencing(store, tokens, content, dispatcher), SizeQueries(tokens, dispatcher)
         glances = Glances(tokens, dispatcher, nursery)
-        Requests(store, tokens, dispatcher, Namespace(store, None), content, writers, queries, glances)
+        Requests(store, tokens, dispatcher, Directories(store, None), content, writers, queries, glances)
         dispatcher.route(wire.Join, join, needs_session=False)
         pair = Client(nursery), Client(nursery)
         for client in pair:
@@ -99,27 +99,27 @@ async def clients(tmp_path, nursery):
 
 
 async def test_a_rival_does_not_find_the_file_under_both_names(clients, autojump_clock):
-    mover, rival = clients
+    migration, rival = clients
     ino = rival.look(b"x")
-    rename = mover.start(X_TO_Y)
+    rename = migration.start(X_TO_Y)
     await trio.sleep(GLANCE_S / 2)
     assert rival.look(b"y") == 0
-    await mover.reply(rename)
+    await migration.reply(rename)
     assert (rival.look(b"x"), rival.look(b"y")) == (0, ino)
 
 
 async def test_the_wait_ends_when_the_rival_goes_quiet(clients, autojump_clock):
-    mover, rival = clients
+    migration, rival = clients
     rival.look(b"x")
-    assert await mover.delay_s(X_TO_Y) == pytest.approx(GLANCE_S, abs=2 * POLL_S)
+    assert await migration.delay_s(X_TO_Y) == pytest.approx(GLANCE_S, abs=2 * POLL_S)
 
 
 async def test_the_wait_ends_when_the_rival_moves_and_the_order_is_kept(clients, autojump_clock):
-    mover, rival = clients
+    migration, rival = clients
     rival.look(b"x")
-    rename = mover.start(X_TO_Y)
+    rename = migration.start(X_TO_Y)
     assert await rival.delay_s(create(b"z")) <= 2 * POLL_S
-    assert rename in mover.replies
+    assert rename in migration.replies
 
 
 async def test_a_rival_that_keeps_looking_cannot_starve_the_rename(clients, autojump_clock, nursery):
@@ -127,21 +127,21 @@ async def test_a_rival_that_keeps_looking_cannot_starve_the_rename(clients, auto
         while rival.look(b"x"):
             await trio.sleep(GLANCE_S / 5)
 
-    mover, rival = clients
+    migration, rival = clients
     rival.look(b"x")
     nursery.start_soon(stare)
-    assert await mover.delay_s(X_TO_Y) == pytest.approx(MOST_DELAY_S, abs=2 * POLL_S)
+    assert await migration.delay_s(X_TO_Y) == pytest.approx(MAX_DELAY_S, abs=2 * POLL_S)
 
 
 async def test_a_client_that_only_reads_delays_nothing(clients, autojump_clock):
-    mover, reader = clients
+    migration, reader = clients
     await trio.sleep(RIVAL_FOR_S)
     reader.look(b"x")
-    assert await mover.delay_s(X_TO_Y) == 0
+    assert await migration.delay_s(X_TO_Y) == 0
 
 
 async def test_a_look_at_the_target_or_by_the_mover_delays_nothing(clients, autojump_clock):
-    mover, rival = clients
-    await mover.delay_s(create(b"y"))
-    assert rival.look(b"y") and mover.look(b"x")
-    assert await mover.delay_s(X_TO_Y) == 0
+    migration, rival = clients
+    await migration.delay_s(create(b"y"))
+    assert rival.look(b"y") and migration.look(b"x")
+    assert await migration.delay_s(X_TO_Y) == 0

@@ -7,7 +7,7 @@ import trio
 
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.servers.metadata.replication.resync import WINDOW_BLOCKS, windows
-from pfsfuse.servers.metadata.replication.throttle import Pace
+from pfsfuse.servers.metadata.replication.throttle import Throttle
 
 BLOCK, COPY_BYTES, COPY_S = 4096, 1 << 20, 0.1
 RECIPE = Recipe(1, BLOCK, 4 * BLOCK, (("a",), ("b",)))
@@ -37,14 +37,14 @@ def test_windows_join_near_blocks_and_skip_holes(spans, expected):
 )
 async def test_copies_give_way_only_to_clients(autojump_clock, client_figure, urgent, gives_way):
     health = SimpleNamespace(read_bytes=0, written_bytes=0)
-    pace = Pace(
+    throttle = Throttle(
         SimpleNamespace(members={"a": SimpleNamespace(health=health)}, refresh=trio.lowlevel.checkpoint)
     )
     copied_at = []
 
     async def copy():
         while True:
-            async with pace.copying(COPY_BYTES, urgent=urgent):
+            async with throttle.copying(COPY_BYTES, urgent=urgent):
                 await trio.sleep(COPY_S)
                 health.read_bytes += COPY_BYTES
             copied_at.append(trio.current_time())

@@ -7,9 +7,9 @@ import pytest
 
 from pfsfuse.protocol.messages.base import Failure, Ping
 from pfsfuse.protocol.messages.data import DATA_MESSAGES, Delete, Piece, Read, Write
-from pfsfuse.protocol.recipe import Cut, Share
+from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.rpc.frames import (
-    MOST_FRAME_BYTES,
+    MAX_FRAME_BYTES,
     PREFIX,
     STAGING_BYTES,
     FrameReader,
@@ -21,8 +21,8 @@ from pfsfuse.rpc.message_sets import DATA
 MESSAGES = [
     Ping(),
     Failure(5, "é"),
-    Read(Share(1, 2, (Cut(2, 9),)), 3, 4),
-    Write(Share(1, 0), [Piece(0, 0, 5, (1 << 64) - 1, (1, 2), True)]),
+    Read(ObjectRef(1, 2, (Truncation(2, 9),)), 3, 4),
+    Write(ObjectRef(1, 0), [Piece(0, 0, 5, (1 << 64) - 1, (1, 2), True)]),
     Delete([1 << 62] * 2000),  # a header that is longer than the staging buffer
 ]
 
@@ -43,7 +43,7 @@ def feed(data, step, reader=None):
 
 
 def whole():
-    return MOST_FRAME_BYTES
+    return MAX_FRAME_BYTES
 
 
 def framed(header):
@@ -85,7 +85,7 @@ def test_extra_bytes_wait_for_the_rest_of_their_frame(bulk):
 
 
 MALFORMED = {
-    "oversized": PREFIX.pack(1, MOST_FRAME_BYTES, 1),
+    "oversized": PREFIX.pack(1, MAX_FRAME_BYTES, 1),
     "no header": framed(b""),
     "truncated header": framed(msgspec.msgpack.encode(MESSAGES[2])[:-1]),
     "trailing bytes": framed(msgspec.msgpack.encode(Ping()) + b"\0"),

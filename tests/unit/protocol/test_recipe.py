@@ -5,7 +5,7 @@ import random
 import pytest
 
 from pfsfuse.protocol.ranges import EVERYTHING
-from pfsfuse.protocol.recipe import Cut, Recipe, Share
+from pfsfuse.protocol.recipe import ObjectRef, Recipe, Truncation
 
 BLOCKS = 120
 
@@ -51,7 +51,9 @@ def test_runs_cover_a_range_once_and_in_order(seed):
 
 
 def test_a_share_counts_its_cuts_in_its_own_bytes():
-    recipe = Recipe(100, 2, 4, (("a", "b"), ("b", "c")), generation=7, cuts=(Cut(6, 13), Cut(7, 3)))
-    assert recipe.share(0) == Share(100, 7, (Cut(6, 8), Cut(7, 3)))
-    assert recipe.share(1) == Share(101, 7, (Cut(6, 5), Cut(7, 0)))
+    recipe = Recipe(
+        100, 2, 4, (("a", "b"), ("b", "c")), generation=7, cuts=(Truncation(6, 13), Truncation(7, 3))
+    )
+    assert recipe.share(0) == ObjectRef(100, 7, (Truncation(6, 8), Truncation(7, 3)))
+    assert recipe.share(1) == ObjectRef(101, 7, (Truncation(6, 5), Truncation(7, 0)))
     assert (recipe.stripe_width, recipe.replicas, recipe.servers) == (2, 2, ["a", "b", "c"])

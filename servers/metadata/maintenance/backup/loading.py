@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.backup_format import BackupReader
-from pfsfuse.protocol.recipe import Cut
+from pfsfuse.protocol.recipe import Truncation
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.database import SESSION_TABLES, TABLES, Database
 from pfsfuse.servers.metadata.db.store import decode_attributes, encode_attributes
@@ -49,7 +49,7 @@ def _fenced(encoded: Any, generation: int) -> Any:
         return encoded  # fsck reports it, as it did before the backup
     if not file.recipe:
         return encoded
-    cuts = *(cut for cut in file.recipe.cuts if cut.size < file.size), Cut(generation, file.size)
+    cuts = *(cut for cut in file.recipe.cuts if cut.size < file.size), Truncation(generation, file.size)
     recipe = replace(file.recipe, generation=generation, cuts=cuts)
     # The version too, or a cache that outlives mounts could take other content for the one it knows.
     return encode_attributes(replace(file, recipe=recipe, version=generation))

@@ -18,17 +18,17 @@ from msgspec.structs import replace
 from pfsfuse.monitoring.text import span
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.base import ReplyT, Request
-from pfsfuse.protocol.messages.data import MOST_DESCRIBED, Blocks, Pull, Read, ReadMode, Sync
+from pfsfuse.protocol.messages.data import MAX_DESCRIBED, Blocks, Pull, Read, ReadMode, Sync
 from pfsfuse.protocol.messages.maintenance import Verdict
 from pfsfuse.protocol.ranges import Range, RangeSet
-from pfsfuse.protocol.recipe import Recipe, Share
+from pfsfuse.protocol.recipe import ObjectRef, Recipe
 from pfsfuse.servers.metadata.db.counters import counter
 from pfsfuse.servers.metadata.maintenance.backup.restored import RESTORED_GENERATION
 from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
-from pfsfuse.servers.metadata.maintenance.progress_queue import Outbox
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
+from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
 from pfsfuse.servers.metadata.namespace.extents import extents_within
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.service.context import Context
 
 FILES_AT_ONCE = 8
 VERIFIED_BYTES = 16 << 20  # of a file in one step
@@ -56,15 +56,27 @@ class Look:
 
 class BlockCheck:
     def __init__(
-        self, parts: Parts, survey: Survey, callers: Callers, outbox: Outbox, *, verify: bool, repair: bool
+        self,
+        context: Context,
+        scratch: ScratchDatabase,
+        callers: Callers,
+        progress_queue: ProgressQueue,
+        *,
+        verify: bool,
+        repair: bool,
     ) -> None:
-        self._store, self._survey, self._callers, self._outbox = parts.store, survey, callers, outbox
+        self._store, self._scratch, self._callers, self._progress_queue = (
+            context.store,
+            scratch,
+            callers,
+            progress_queue,
+        )
         self._mode, self._repair = ReadMode.VERIFY if verify else ReadMode.DESCRIBE, repair
-        self._step = min(MOST_DESCRIBED, VERIFIED_BYTES // parts.config.block_bytes if verify else 1 << 62)
-        self._restored = counter(parts.store.database, RESTORED_GENERATION)
+        self._step = min(MAX_DESCRIBED, VERIFIED_BYTES // context.config.block_bytes if verify else 1 << 62)
+        self._restored = counter(context.store.database, RESTORED_GENERATION)
 
     async def run(self) -> None:
-        files = await self._survey.select("SELECT ino FROM nodes WHERE has_data")
+        files = await self._scratch.select("SELECT ino FROM nodes WHERE has_data")
         async with trio.open_nursery() as nursery:
             for _ in range(FILES_AT_ONCE):
                 nursery.start_soon(self._check_files, files)
@@ -90,21 +102,25 @@ class BlockCheck:
         look = await self._look(ino, window)
         if look:
             recipe = look.recipe
-            self._outbox.done_bytes += RangeSet(look.extents).total() * recipe.block_size * recipe.replicas
+            self._progress_queue.done_bytes += (
+                RangeSet(look.extents).total() * recipe.block_size * recipe.replicas
+            )
         if look and look.faults and look.recipe.replicas > 1:
             look = await self._without_excused(ino, window)
         if not look:
             return
         for server, cause in look.refusals.items():
-            await self._outbox.report(f"{self._survey.describe(ino)}: cannot be read on {server}: {cause}")
+            await self._progress_queue.report(
+                f"{self._scratch.describe(ino)}: cannot be read on {server}: {cause}"
+            )
         left = await self._mend(look, window) if self._repair else look.faults
         for fault, blocks in look.faults.items():
             numbers = (look.recipe.file_block(fault.column, n) for run in blocks for n in range(*run))
             spans = ", ".join(span(*run) for run in RangeSet((n, n + 1) for n in numbers))
             which = f"block {spans} is" if blocks.total() == 1 else f"blocks {spans} are"
-            text = f"{self._survey.describe(ino)}: {which} {fault.kind} on {fault.server}"
+            text = f"{self._scratch.describe(ino)}: {which} {fault.kind} on {fault.server}"
             text += f"; {fault.source} has a good copy" if fault.source else "; no good copy was found"
-            await self._outbox.report(text, Verdict.PROBLEM if fault in left else Verdict.REPAIRED)
+            await self._progress_queue.report(text, Verdict.PROBLEM if fault in left else Verdict.REPAIRED)
 
     async def _without_excused(self, ino: int, window: Range) -> Look | None:
         """Looks again, knowing this time what was under way before the look as well as after."""
@@ -131,7 +147,7 @@ class BlockCheck:
         """Returns the faults that remain."""
         mendable = [fault for fault in look.faults if fault.source]
         for fault in mendable:
-            address = self._callers.links[fault.source].address
+            address = self._callers.channels[fault.source].address
             pull_from = partial(Pull, source=fault.source, host=address.host, port=address.port)
             with contextlib.suppress(OSError):  # the second look tells
                 for first, end in look.faults[fault]:
@@ -192,7 +208,7 @@ class BlockCheck:
                 look.refusals[server] = error.strerror or ""
 
     async def _ask(
-        self, server: str, recipe: Recipe, column: int, request: Callable[[Share], Request[ReplyT]]
+        self, server: str, recipe: Recipe, column: int, request: Callable[[ObjectRef], Request[ReplyT]]
     ) -> ReplyT:
         if recipe.generation and recipe.generation == self._restored:
             # A mere check must not apply the restore's cut: a newer backup may yet be restored.

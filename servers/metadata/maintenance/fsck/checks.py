@@ -7,42 +7,42 @@ from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
 from pfsfuse.servers.metadata.maintenance.fsck.check_blocks import BlockCheck
 from pfsfuse.servers.metadata.maintenance.fsck.check_metadata import MetadataCheck
 from pfsfuse.servers.metadata.maintenance.fsck.orphans import Orphans, find_orphans
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
-from pfsfuse.servers.metadata.maintenance.progress_queue import Outbox
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
+from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
+from pfsfuse.servers.metadata.service.context import Context
 
 
-async def fsck(parts: Parts, outbox: Outbox, *, repair: bool) -> None:
-    callers = Callers(parts)
-    with closing(Survey()) as survey:
-        await _take(survey, parts, outbox)
-        await MetadataCheck(parts, survey, outbox, repair=repair).run()
+async def fsck(context: Context, progress_queue: ProgressQueue, *, repair: bool) -> None:
+    callers = Callers(context)
+    with closing(ScratchDatabase()) as scratch:
+        await _take(scratch, context, progress_queue)
+        await MetadataCheck(context, scratch, progress_queue, repair=repair).run()
         async with callers.connected():
-            await BlockCheck(parts, survey, callers, outbox, verify=False, repair=repair).run()
-            orphans = await find_orphans(parts.store, survey, callers)
-        await _report_orphans(orphans, outbox, repair)
+            await BlockCheck(context, scratch, callers, progress_queue, verify=False, repair=repair).run()
+            orphans = await find_orphans(context.store, scratch, callers)
+        await _report_orphans(orphans, progress_queue, repair)
     if repair and orphans.are_certain and not callers.away:
         orphans.keep_none()
-    await _report_away(parts, callers, outbox)
+    await _report_away(context, callers, progress_queue)
 
 
-async def scrub(parts: Parts, outbox: Outbox) -> None:
-    callers = Callers(parts)
-    with closing(Survey()) as survey:
-        await _take(survey, parts, outbox)
+async def scrub(context: Context, progress_queue: ProgressQueue) -> None:
+    callers = Callers(context)
+    with closing(ScratchDatabase()) as scratch:
+        await _take(scratch, context, progress_queue)
         async with callers.connected():
-            await BlockCheck(parts, survey, callers, outbox, verify=True, repair=True).run()
-    await _report_away(parts, callers, outbox)
+            await BlockCheck(context, scratch, callers, progress_queue, verify=True, repair=True).run()
+    await _report_away(context, callers, progress_queue)
 
 
-async def _take(survey: Survey, parts: Parts, outbox: Outbox) -> None:
-    await survey.take(parts.store)
-    outbox.inodes, outbox.total_bytes = survey.inodes, survey.stored_bytes
+async def _take(scratch: ScratchDatabase, context: Context, progress_queue: ProgressQueue) -> None:
+    await scratch.take(context.store)
+    progress_queue.inodes, progress_queue.total_bytes = scratch.inodes, scratch.stored_bytes
 
 
-async def _report_orphans(orphans: Orphans, outbox: Outbox, repair: bool) -> None:
+async def _report_orphans(orphans: Orphans, progress_queue: ProgressQueue, repair: bool) -> None:
     if orphans.from_the_future:
-        await outbox.report(
+        await progress_queue.report(
             "the file servers hold objects that are newer than the metadata; restore a backup"
         )
     if not orphans.are_certain:
@@ -55,10 +55,10 @@ async def _report_orphans(orphans: Orphans, outbox: Outbox, repair: bool) -> Non
         if repair:
             await orphans.discard(kept=kept)
         for server, count in counts.items():
-            await outbox.report(f"{server}: {what}: {count}", Verdict.REPAIRED if repair else verdict)
+            await progress_queue.report(f"{server}: {what}: {count}", Verdict.REPAIRED if repair else verdict)
 
 
-async def _report_away(parts: Parts, callers: Callers, outbox: Outbox) -> None:
+async def _report_away(context: Context, callers: Callers, progress_queue: ProgressQueue) -> None:
     for name, cause in callers.away.items():
-        if name in parts.fleet.members:
-            await outbox.report(f"{name}: not checked: {cause}")
+        if name in context.registry.members:
+            await progress_queue.report(f"{name}: not checked: {cause}")

@@ -10,8 +10,8 @@ from pfsfuse.errors import first_cause
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS
 from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
 from pfsfuse.servers.metadata.maintenance.fsck.orphans import find_orphans
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
+from pfsfuse.servers.metadata.service.context import Context
 
 log = logging.getLogger(__name__)
 FIRST_AFTER_LEASES = 4
@@ -19,14 +19,14 @@ EVERY_LEASES = 40
 REST_PER_WORK = 100
 
 
-async def collect_for_ever(parts: Parts) -> None:
-    lease_s = parts.config.lease_s
+async def collect_for_ever(context: Context) -> None:
+    lease_s = context.config.lease_s
     await trio.sleep(FIRST_AFTER_LEASES * lease_s)
     while True:
         started_at = trio.current_time()
         try:
-            await _free_inodes(parts)
-            await _collect_objects(parts)
+            await _free_inodes(context)
+            await _collect_objects(context)
         except* (OSError, sqlite3.OperationalError) as errors:
             log.info("could not look for orphaned objects: %s", first_cause(errors))
         except* Exception:  # such as an inode that cannot be read, which must not end the server
@@ -34,20 +34,20 @@ async def collect_for_ever(parts: Parts) -> None:
         await trio.sleep(max(EVERY_LEASES * lease_s, REST_PER_WORK * (trio.current_time() - started_at)))
 
 
-async def _free_inodes(parts: Parts) -> None:
+async def _free_inodes(context: Context) -> None:
     after, query = 0, "SELECT ino FROM orphans WHERE ino > ? ORDER BY ino LIMIT ?"
-    while rows := parts.store.execute(query, (after, BATCH_ROWS)):
-        parts.requests.reap(ino for (ino,) in rows)
+    while rows := context.store.execute(query, (after, BATCH_ROWS)):
+        context.requests.reap(ino for (ino,) in rows)
         after = rows[-1][0]
         await trio.lowlevel.checkpoint()
 
 
-async def _collect_objects(parts: Parts) -> None:
-    callers = Callers(parts)
-    with closing(Survey()) as survey:
-        await survey.take(parts.store, objects_only=True)
+async def _collect_objects(context: Context) -> None:
+    callers = Callers(context)
+    with closing(ScratchDatabase()) as scratch:
+        await scratch.take(context.store, objects_only=True)
         async with callers.connected():
-            orphans = await find_orphans(parts.store, survey, callers)
+            orphans = await find_orphans(context.store, scratch, callers)
         if orphans.from_the_future:
             orphans.keep_all()
             log.error("the file servers hold objects that are newer than this database; restore a backup")

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import trio
 
-from pfsfuse.protocol.messages.data import MOST_DESCRIBED, ListObjects
+from pfsfuse.protocol.messages.data import MAX_DESCRIBED, ListObjects
 from pfsfuse.protocol.ranges import Range
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.maintenance.backup.restored import KEPT_FROM, KEPT_TO, keep_objects
 from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
 from pfsfuse.servers.metadata.maintenance.scan import unused_id
 
 ORPHANS = """
@@ -30,23 +30,23 @@ class Orphans:
     """The `kept` ones date from after the backup that was restored, and may be somebody's only copy."""
 
     _store: Store
-    _survey: Survey
+    _scratch: ScratchDatabase
     _kept: Range
     highest_id: int = 0
     from_the_future: bool = False  # an object has an id that this database has never given out
 
     @property
     def are_certain(self) -> bool:
-        return not (self.from_the_future or self._survey.unreadable)
+        return not (self.from_the_future or self._scratch.unreadable)
 
     async def count(self, *, kept: bool) -> dict[str, int]:
         return dict(
-            await self._survey.select(f"SELECT server, count(*) {ORPHANS} GROUP BY 1", *self._of(kept))
+            await self._scratch.select(f"SELECT server, count(*) {ORPHANS} GROUP BY 1", *self._of(kept))
         )
 
     async def discard(self, *, kept: bool) -> int:
         store, count = self._store, 0
-        found = await self._survey.select(f"SELECT server, object {ORPHANS}", *self._of(kept))
+        found = await self._scratch.select(f"SELECT server, object {ORPHANS}", *self._of(kept))
         while rows := found.fetchmany(BATCH_ROWS):
             with store.transaction():
                 store.note_chores()
@@ -65,18 +65,18 @@ class Orphans:
             set_counter(self._store.database, KEPT_TO, 0)
 
     def _of(self, kept: bool) -> tuple[int, ...]:
-        return self._survey.horizon, *self._kept, kept
+        return self._scratch.horizon, *self._kept, kept
 
 
-async def find_orphans(store: Store, survey: Survey, callers: Callers) -> Orphans:
+async def find_orphans(store: Store, scratch: ScratchDatabase, callers: Callers) -> Orphans:
     """Call it after the survey is taken, or what was deleted in between would show."""
-    orphans = Orphans(store, survey, (counter(store.database, KEPT_FROM), counter(store.database, KEPT_TO)))
-    for name in callers.links:
+    orphans = Orphans(store, scratch, (counter(store.database, KEPT_FROM), counter(store.database, KEPT_TO)))
+    for name in callers.channels:
         after, more = 0, True
         with contextlib.suppress(OSError):  # `callers` knows who is away
             while more and (objects := (await callers.call(name, ListObjects(after))).objects):
-                survey.insert("listed", [(name, found) for found in objects])
-                after, more = objects[-1], len(objects) == MOST_DESCRIBED
+                scratch.insert("listed", [(name, found) for found in objects])
+                after, more = objects[-1], len(objects) == MAX_DESCRIBED
                 orphans.highest_id = max(orphans.highest_id, after)
     orphans.from_the_future = orphans.highest_id >= unused_id(store)
     return orphans

@@ -9,18 +9,18 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import RangeSet, units_of
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import Survey
+from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
 from pfsfuse.servers.metadata.namespace.change import Change, content_of, names_of
-from pfsfuse.servers.metadata.namespace.directories import Namespace
-from pfsfuse.servers.metadata.service.context import Parts
+from pfsfuse.servers.metadata.namespace.directories import Directories
+from pfsfuse.servers.metadata.service.context import Context
 
 LOST_AND_FOUND = b"lost+found"
 
 
-class Mending:
-    def __init__(self, parts: Parts, survey: Survey) -> None:
-        self._store, self._survey = parts.store, survey
-        self._namespace = Namespace(parts.store, parts.placement)
+class Repair:
+    def __init__(self, context: Context, scratch: ScratchDatabase) -> None:
+        self._store, self._scratch = context.store, scratch
+        self._namespace = Directories(context.store, context.placement)
 
     def remove_entry(self, parent: int, name: bytes, ino: int) -> Change:
         binding = self._store.binding(parent, name)
@@ -81,7 +81,7 @@ class Mending:
     def _unchanged(self, ino: int) -> Attributes:
         """What the survey says of an inode still holds if its change time does."""
         inode = self._store.find(ino)
-        [(changed,)] = self._survey.quick("SELECT changed FROM nodes WHERE ino = ?", ino)
+        [(changed,)] = self._scratch.quick("SELECT changed FROM nodes WHERE ino = ?", ino)
         if not inode or inode.changed != changed:
             raise _changed()
         return inode

@@ -12,7 +12,7 @@ from pfsfuse.servers.metadata.db.database import Row
 from pfsfuse.servers.metadata.db.store import Store, decode_attributes
 from pfsfuse.servers.metadata.maintenance.scan import scanning
 
-MOST_PATH_PARTS = 128
+MAX_PATH_PARTS = 128
 SCHEMA = """
     PRAGMA journal_mode = OFF;
     BEGIN;
@@ -30,7 +30,7 @@ COPIED = {"entries": "parent, name, ino", "extents": "ino, stop, start", "xattrs
 INDEXED = ("entries", "ino"), ("entries", "parent"), ("xattrs", "ino")
 
 
-class Survey:
+class ScratchDatabase:
     """An inode whose record cannot be read is a node with nulls, so that it matches no comparison."""
 
     def __init__(self) -> None:
@@ -71,15 +71,15 @@ class Survey:
 
     def describe(self, ino: int, name: bytes | None = None) -> str:
         """A path of the inode, or of a name in it."""
-        parts = [] if name is None else [name]
+        context = [] if name is None else [name]
         seen: set[int] = set()
-        while ino != ROOT and ino not in seen and len(parts) < MOST_PATH_PARTS:
+        while ino != ROOT and ino not in seen and len(context) < MAX_PATH_PARTS:
             seen.add(ino)
             if not (row := self.quick("SELECT parent, name FROM entries WHERE ino = ?", ino).fetchone()):
                 break
             ino = row[0]
-            parts.append(row[1])
-        path = b"".join(b"/" + part for part in reversed(parts)).decode(errors="backslashreplace")
+            context.append(row[1])
+        path = b"".join(b"/" + part for part in reversed(context)).decode(errors="backslashreplace")
         return (path or "/") if ino == ROOT else f"inode {ino}{path}"
 
     def close(self) -> None:
