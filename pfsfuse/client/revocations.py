@@ -75,7 +75,7 @@ class Revocations:
     async def _give_up(self, message: Revoke, inode: Inode, file: File | None, span: Range) -> None:
         try:
             if message.tokens:
-                await self._table.outer.drop_tokens(inode, message.tokens)
+                await self._table.outer.drop_tokens([(inode, message.tokens)])
             if file and message.take:
                 await self._give_up_blocks(file, message.take, span)
             self._session.notify(Yielded(message.id, span))

@@ -68,6 +68,8 @@ CLIENT = {
     "window_size": Key("window_bytes", values.parse_size),
     "cached_inodes": Key("cached_inodes", values.parse_count),
     "kernel_names": Key("kernel_names", values.parse_boolean),
+    "dirsync": Key("dirsync", values.parse_boolean),
+    "close_waits": Key("close_waits", values.parse_boolean),
     "consistency": Key("consistency", _consistency),
     "cache_dir": Key("cache_dir", values.parse_path),
     "disk_cache_size": Key("disk_cache_bytes", values.parse_size),

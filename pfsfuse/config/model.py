@@ -64,6 +64,8 @@ class Config:
     window_bytes: int = 16 * MIB  # read-ahead, and separately write-behind
     cached_inodes: int = 65_536
     kernel_names: bool = True
+    dirsync: bool = False  # every change of a name or attribute waits for the metadata server
+    close_waits: bool = True
     consistency: Literal["strict", "open-close"] = "strict"
     cache_dir: Path | None = None
     disk_cache_bytes: int = 10 * GIB

@@ -28,7 +28,9 @@ def parse_options(lists: Iterable[str]) -> MountOptions:
     options = MountOptions()
     for option in (word.strip() for words in lists for word in words.split(",")):
         key, has_value, value = option.partition("=")
-        if key in CLIENT_KEYS:
+        if option in ("sync", "dirsync"):
+            options.client["dirsync"] = "true"
+        if key in CLIENT_KEYS and option not in KERNEL:
             if not has_value:
                 raise UserError(f"the mount option {key} needs a value: {key}=VALUE")
             options.client[key] = value

@@ -10,6 +10,8 @@ from pfsfuse.protocol.recipe import Recipe
 ROOT = 1
 MAX_NAME_BYTES = 255
 MAX_FILE_BYTES = 1 << 60
+# Inode flags, with the values of FS_IOC_GETFLAGS.
+IMMUTABLE, APPEND_ONLY, NO_DUMP, NO_ATIME = 0x10, 0x20, 0x40, 0x80
 
 
 class Attributes(Record):
@@ -35,7 +37,11 @@ class Attributes(Record):
     replicas: Word = 0
     target: bytes = b""  # of a symbolic link
     device: Count = 0
-    xattrs: Word = 0  # how many it has
+    xattrs: Word = 0  # how many it has, without the two access control lists
+    flags: Word = 0  # IMMUTABLE and the like
+    acl: bytes = b""  # in the form of `system.posix_acl_access`; empty if the mode says it all
+    default_acl: bytes = b""  # of a directory
+    last_cookie: Count = 0  # of a directory: no entry has a higher one, and each new entry gets the next
 
     @property
     def is_directory(self) -> bool:

@@ -7,8 +7,8 @@ from pfsfuse.protocol.ranges import Range
 class InvalidationHooks:
     """This one caches nothing. No method may wait for anything that waits for a token."""
 
-    async def drop_tokens(self, inode: Inode, tokens: int) -> None:
-        """Forget what ATTRIBUTES or NAMES covered."""
+    async def drop_tokens(self, revoked: list[tuple[Inode, int]]) -> None:
+        """Stop trusting what these tokens, ATTRIBUTES or NAMES, covered of each inode."""
 
     async def drop_bytes(self, inode: Inode, span: Range) -> None:
         """Forget this part of a file."""

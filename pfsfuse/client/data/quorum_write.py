@@ -52,6 +52,9 @@ class QuorumWriter:
             self._files.setdefault(transfer.file, {})[transfer] = None
             self._advance(transfer)
 
+    def in_flight(self, file: File) -> list[Transfer]:
+        return list(self._files.get(file, ()))
+
     async def decided(self, file: File, span: Range) -> list[Transfer]:
         """Wait until those that touch the blocks have reached their quorum, or failed."""
         transfers = [transfer for transfer in self._files.get(file, ()) if transfer.blocks.overlaps(*span)]

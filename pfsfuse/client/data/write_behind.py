@@ -87,6 +87,12 @@ class WriteBehind:
             self._gather(file, Run(column, number, number + 1, in_object), pieces, bulk, new, fills=True)
         self._counters.write_backs += len(blocks)
 
+    def send_all(self, file: File) -> list[Transfer]:
+        """Send what is gathered of the file. Returns its transfers that some replica has yet to answer."""
+        for transfer in [t for t in self._gathering.values() if t.file is file]:
+            self._send(transfer)
+        return self._transfers.in_flight(file)
+
     async def stored(self, file: File, span: Range) -> list[Transfer]:
         """Wait until what was handed over so far of these blocks has reached its quorum, or failed."""
         for transfer in [t for t in self._gathering.values() if t.file is file and t.blocks.overlaps(*span)]:

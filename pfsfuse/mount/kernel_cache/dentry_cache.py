@@ -86,14 +86,14 @@ class KernelCache(InvalidationHooks):
             nodes.note_absent(parent, name)
         return reply
 
-    async def drop_tokens(self, inode: Inode, tokens: int) -> None:
-        node = self._nodes.by_ino.get(inode.ino)
-        if node is None:
-            return
-        dentries = self._nodes.take_dentries(node) if tokens & NAMES else []
-        if tokens & ATTRIBUTES:
-            dentries += self._nodes.take_absent(node)
-            await self._drop_attributes(node)
+    async def drop_tokens(self, revoked: list[tuple[Inode, int]]) -> None:
+        dentries: list[Dentry] = []
+        for inode, tokens in revoked:
+            if node := self._nodes.by_ino.get(inode.ino):
+                dentries += self._nodes.take_dentries(node) if tokens & NAMES else []
+                if tokens & ATTRIBUTES:
+                    dentries += self._nodes.take_absent(node)
+                    await self._drop_attributes(node)
         if dentries:
             await self._drop_dentries(dentries)
 

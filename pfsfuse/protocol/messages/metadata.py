@@ -12,7 +12,7 @@ from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, 
 ATTRIBUTES = 1  # its attributes; for a directory also its listing and the names that it lacks
 NAMES = 2  # the names that lead to it
 
-RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
+RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
 Size = Annotated[int, Meta(ge=0, le=MAX_FILE_BYTES)]
 Name = Annotated[bytes, Meta(max_length=4096)]
 
@@ -153,6 +153,7 @@ class Create(Request[MetadataReply]):
     device: Word = 0
     stripe_width: Word = 0
     replicas: Word = 0
+    umask: Word = 0  # taken from `mode`, unless the parent has a default access control list
 
 
 class Link(Request[MetadataReply]):
@@ -160,6 +161,9 @@ class Link(Request[MetadataReply]):
     parent: Count
     name: Name
     replace: bool = False
+    unnamed: bool = False  # the inode may be one without a name, as from O_TMPFILE
+    # With `replace`: the (inode, version) that the name must lead to, or else it fails with ESTALE.
+    expected: tuple[Count, Count] | None = None
 
 
 class Remove(Request[MetadataReply]):
@@ -174,6 +178,8 @@ class Rename(Request[MetadataReply]):
     new_parent: Count
     new_name: Name
     flags: Word = 0
+    uid: Word = 0  # the owner of a whiteout
+    gid: Word = 0
 
 
 class SetAttributes(Request[MetadataReply]):
@@ -184,6 +190,8 @@ class SetAttributes(Request[MetadataReply]):
     accessed: Time | None = None
     modified: Time | None = None
     drop_privileges: bool = False  # clear the setuid and setgid bits as a write or chown does
+    flags: Word | None = None
+    is_access: bool = False  # `accessed` records a read, so the change time stays and no flag forbids it
 
 
 class SetLayout(Request[MetadataReply]):
