@@ -21,10 +21,12 @@ TABLES = {
     "clients": ("client BIGINT, name TEXT", "client"),
     "writers": ("client BIGINT, ino BIGINT", "client, ino"),  # files to fence if the client is lost
     "replies": ("client BIGINT, call BIGINT, subject BIGINT", "client, call"),  # changes already made
+    "streams": ("client BIGINT, applied BIGINT", "client"),  # how far each client's changes are applied
+    "provisional": ("ino BIGINT, client BIGINT, record BLOB", "ino"),  # commits whose data is unconfirmed
 }
-INDEXES = ["CREATE INDEX IF NOT EXISTS listing ON entries (parent, cookie)"]
+INDEXES = {"listing": "entries (parent, cookie)"}
 
-SESSION_TABLES = ("clients", "writers", "replies")  # a backup leaves them out
+SESSION_TABLES = ("clients", "writers", "replies", "streams", "provisional")  # a backup leaves them out
 BATCH_ROWS = 256
 
 
@@ -45,6 +47,9 @@ class Database(Protocol):
         """Whether only what frees space should be allowed."""
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]: ...
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
+        """Run a statement once for each row, inside a transaction. `rows` must not change until it ends."""
 
     def begin(self) -> None: ...
 

@@ -86,10 +86,26 @@ class PostgresDatabase:
             self.execute(f"CREATE SCHEMA {SCHEMA}")
         self.execute("CREATE TABLE identity (cluster TEXT, format_version BIGINT)")
         self.execute("INSERT INTO identity VALUES (?, ?)", (self._config.cluster, FORMAT_VERSION))
+        self._create_missing()
+
+    def upgrade(self) -> None:
+        """Bring an existing file system to this format, in one transaction. The caller holds the lock."""
+        self.begin()
+        self._create_missing()
+        self.execute("UPDATE identity SET format_version = ? WHERE format_version < ?", (FORMAT_VERSION,) * 2)
+        self.commit()
+
+    def _create_missing(self) -> None:
+        # Looking first takes no lock on a table, and needs no right to create one.
+        query = "SELECT relname::text FROM pg_class WHERE relnamespace = ?::regnamespace"
+        present = {name for (name,) in self.execute(query, (SCHEMA,))}
         for table, (columns, key) in TABLES.items():
-            self.execute(f"CREATE TABLE {table} ({columns.replace('BLOB', 'BYTEA')}, PRIMARY KEY ({key}))")
-        for index in INDEXES:
-            self.execute(index)
+            if table not in present:
+                columns = columns.replace("BLOB", "BYTEA")
+                self.execute(f"CREATE TABLE {table} ({columns}, PRIMARY KEY ({key}))")
+        for index, columns in INDEXES.items():
+            if index not in present:
+                self.execute(f"CREATE INDEX {index} ON {columns}")
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
         if self._must_begin:
@@ -100,11 +116,27 @@ class PostgresDatabase:
             cursor = self._cursor.execute(_translated(sql), parameters)
             rows = cursor.fetchall() if cursor.rownumber is not None else []
         except psycopg.Error as error:
-            if self._connection.closed or error.diag.severity_nonlocalized in ("FATAL", "PANIC"):
-                self.on_lost(_cause(error))
-            raise _failure(error) from error
+            self._fail(error)
         self._trusted_until = sent_at + TRUSTED_S
         return rows
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
+        if len(rows) < 2:  # a pipeline costs more than it saves
+            for row in rows:
+                self.execute(sql, row)
+            return
+        if self._must_begin:
+            self._must_begin = False
+            self.execute("BEGIN")
+        try:
+            self._cursor.executemany(_translated(sql), rows)  # pipelined by psycopg
+        except psycopg.Error as error:
+            self._fail(error)
+
+    def _fail(self, error: psycopg.Error) -> NoReturn:
+        if self._connection.closed or error.diag.severity_nonlocalized in ("FATAL", "PANIC"):
+            self.on_lost(_cause(error))
+        raise _failure(error) from error
 
     def begin(self) -> None:
         self._must_begin = True  # many transactions turn out to have no statement

@@ -5,7 +5,7 @@ import errno
 import os
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import trio
@@ -21,6 +21,7 @@ MIN_SPARE_PAGES = 32
 CHECKPOINT_S = 1.0
 MAX_LOG_PAGES = 16_384
 CACHE_KIB = 65_536
+Statement = tuple[Callable[..., sqlite3.Cursor], str, Sequence[object]]
 
 
 class SqliteDatabase:
@@ -37,7 +38,8 @@ class SqliteDatabase:
         self._checkpointer.execute("PRAGMA busy_timeout = 0")  # it must not wait for a snapshot
         self._checkpointing = threading.Lock()
         self._cursor = self._connection.cursor()
-        self._transaction: list[tuple[str, Sequence[object]]] = []  # its statements so far
+        self._execute, self._execute_many = self._cursor.execute, self._cursor.executemany
+        self._transaction: list[Statement] = []  # its statements so far
         self._changed = trio.Event()
         self.begin()
         for table, (columns, key) in TABLES.items():
@@ -45,8 +47,8 @@ class SqliteDatabase:
             tail = "" if table == "inodes" else "WITHOUT ROWID"
             columns = columns.replace("BIGINT", "INTEGER")
             self.execute(f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) {tail}")
-        for index in INDEXES:
-            self.execute(index)
+        for index, columns in INDEXES.items():
+            self.execute(f"CREATE INDEX IF NOT EXISTS {index} ON {columns}")
         self.commit()
         self._log = os.open(f"{self._path}-wal", os.O_RDONLY)
         self._sync_failure: OSError | None = None
@@ -62,16 +64,27 @@ class SqliteDatabase:
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
         try:
-            rows = self._cursor.execute(sql, parameters).fetchall()
+            rows = self._execute(sql, parameters).fetchall()
         except sqlite3.Error as error:
-            rows = self._retry(error, sql, parameters)
+            rows = self._retry(error, (self._execute, sql, parameters))
         if self._transaction:
-            self._transaction.append((sql, parameters))
+            self._transaction.append((self._execute, sql, parameters))
         return rows
+
+    def execute_many(self, sql: str, rows: Sequence[Sequence[object]]) -> None:
+        if not rows:
+            return
+        statement = self._execute_many, sql, rows
+        try:
+            self._execute_many(sql, rows)
+        except sqlite3.Error as error:
+            self._retry(error, statement)
+        if self._transaction:
+            self._transaction.append(statement)
 
     def begin(self) -> None:
         self.execute("BEGIN")
-        self._transaction = [("BEGIN", ())]
+        self._transaction = [(self._execute, "BEGIN", ())]
 
     def commit(self) -> None:
         self.execute("COMMIT")
@@ -111,16 +124,16 @@ class SqliteDatabase:
         self._connection.close()
         os.close(self._log)
 
-    def _retry(self, error: sqlite3.Error, sql: str, parameters: Sequence[object]) -> list[Row]:
+    def _retry(self, error: sqlite3.Error, failed: Statement) -> list[Row]:
         """A full disk undoes the whole transaction. Make room and repeat it, since it may be an `rm`."""
         if _failure(error).errno != errno.ENOSPC:
             raise _failure(error) from error
         try:
             self._connection.rollback()
             self._make_room()
-            for statement in self._transaction:
-                self._cursor.execute(*statement).fetchall()
-            return self._cursor.execute(sql, parameters).fetchall()
+            for run, sql, parameters in *self._transaction, failed:
+                rows = run(sql, parameters).fetchall()
+            return rows
         except sqlite3.Error as again:
             raise _failure(again) from again
 

@@ -80,6 +80,8 @@ class Standby:
             if database.evict_silent_holder():
                 log.warning("the active metadata server is silent: ended its session with PostgreSQL")
             return False
+        else:
+            database.upgrade()
         self._note_use()
         return True
 
