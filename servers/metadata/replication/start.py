@@ -10,6 +10,7 @@ from pfsfuse.servers.metadata.service.context import Context
 
 
 def start_replication(context: Context) -> None:
+    context.registry.health_watchers.append(context.placement.note_health)
     resync = ReplicaResync(context.registry)
     repairer = RepairQueue(context, resync)
     Rebuilder(context, repairer)
