@@ -31,6 +31,40 @@ class GetDrainProgress(Request[DrainProgress]):
     server: Label
 
 
+class SetRebalancing(Request[Done]):
+    """Start evening out how full the file servers are, or stop."""
+
+    rebalancing: bool
+
+
+class RebalanceProgress(Message):
+    finished: bool
+    moved_bytes: Count = 0  # since the metadata server started
+    moved_files: Count = 0
+    left_bytes: Count = 0  # what the fuller servers hold above their part
+    error: str = ""  # why some file could not be moved
+
+
+class GetRebalanceProgress(Request[RebalanceProgress]):
+    """Fails with ECANCELED if the last rebalance was cancelled."""
+
+
+class ChangeReplicas(Request[Done]):
+    """Raise or lower the copies of a file that holds data. This one comes from a client.
+
+    EINPROGRESS says that copying goes on in the background. Repeat the request to learn how it ended.
+    """
+
+    ino: Count
+    replicas: Word  # 0 is the cluster's default
+
+
+class ReportDamage(Message):
+    """A client found no good copy of a block of the file."""
+
+    ino: Count
+
+
 class HeldShare(Record):
     column: Word
     object: Count
