@@ -11,6 +11,7 @@ from pfsfuse.config import values
 from pfsfuse.errors import UserError
 
 MIN_SECRET = 16
+MAX_BACKUPS = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,12 @@ def _consistency(value: object) -> str:
     if (word := str(value).strip().lower()) not in ("strict", "open-close"):
         raise ValueError('"strict" or "open-close"')
     return word
+
+
+def _backup_count(value: object) -> int:
+    if (count := values.parse_count(value)) > MAX_BACKUPS:
+        raise ValueError(f"at most {MAX_BACKUPS}")
+    return count
 
 
 def _database(value: object) -> str | None:
@@ -94,6 +101,8 @@ TOP_LEVEL = CLIENT | {
     "write_quorum": Key("write_quorum", values.parse_count),
     "read_quorum": Key("read_quorum", values.parse_count),
     "lease": Key("lease_s", values.parse_duration),
+    "backup_every": Key("backup_every_s", values.parse_interval),
+    "backup_keep": Key("backup_keep", _backup_count),
 }
 
 SERVER = {

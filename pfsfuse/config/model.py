@@ -54,6 +54,8 @@ class Config:
     write_quorum: int = 1
     read_quorum: int = 1
     lease_s: float = 15.0
+    backup_every_s: float = 3600.0  # 0 means never
+    backup_keep: int = 3
 
     # The rest are client keys, and so mount options too.
     io_timeout_s: float = 60.0

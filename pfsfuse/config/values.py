@@ -54,6 +54,14 @@ def parse_duration(value: object) -> float:
     return float(_quantity(value, _SECONDS, 'a time above zero, such as "30s", "500ms" or "2min"'))
 
 
+def parse_interval(value: object) -> float:
+    """The time between runs of something that zero, in any unit, turns off."""
+    match = _QUANTITY.fullmatch(str(value).strip().lower())
+    if match and match[2] in _SECONDS and float(match[1]) == 0:
+        return 0.0
+    return float(_quantity(value, _SECONDS, 'a time such as "30min" or "1h", or 0 for never'))
+
+
 def parse_share(value: object) -> float:
     expected = 'a share above zero and at most one, such as "25%" or 0.25'
     if (share := _quantity(value, _SHARES, expected)) > 1:
