@@ -1,27 +1,22 @@
 """One connection's requests: answered inline where possible, and always taking effect in order."""
 
-import errno
-import logging
-import os
 from collections import deque
 from functools import partial
 
 import trio
 
-from pfsfuse.protocol.messages.base import Done, Failure, Ping
+from pfsfuse.protocol.messages.base import Done, Ping
 from pfsfuse.protocol.messages.data import Describe
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import Frame
-from pfsfuse.servers.fileserver.handlers import Handlers, Later, Reply
+from pfsfuse.servers.fileserver.handlers import Handlers, Later, Reply, failure
 from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
 from pfsfuse.servers.fileserver.store.store import NOT_YET
 from pfsfuse.servers.fileserver.store.would_block import Wait
 
-log = logging.getLogger(__name__)
 MAX_UNANSWERED = 1024
 MAX_QUEUED_BYTES = 32 << 20
 OUT_OF_TURN = (Ping, Describe)
-CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG)
 
 
 class Session:
@@ -49,7 +44,7 @@ class Session:
             self._begin_queue(frame, wait)
             return
         except Exception as error:
-            outcome = _failure(frame, error)
+            outcome = failure(frame.message, error), ()
         if not isinstance(outcome, Later):
             self._connection.send(frame.call, *outcome)
         elif outcome.in_order:
@@ -87,7 +82,7 @@ class Session:
                     partial(self._handlers.handle, frame), wait
                 )
             except Exception as error:
-                outcome = _failure(frame, error)
+                outcome = failure(frame.message, error), ()
             if isinstance(outcome, Later) and outcome.in_order:
                 outcome = await _finish(frame, outcome)
             self._conclude(frame, outcome)
@@ -116,17 +111,4 @@ async def _finish(frame: Frame, later: Later) -> Reply:
     try:
         return await later.finish() or Done(), ()
     except Exception as error:
-        return _failure(frame, error)
-
-
-def _failure(frame: Frame, error: Exception) -> Reply:
-    name = type(frame.message).__name__
-    if not isinstance(error, OSError) or not error.errno:
-        log.error("%s failed unexpectedly", name, exc_info=error)
-        return Failure(errno.EIO, "the file server failed unexpectedly; see its log"), ()
-    detail = error.strerror or os.strerror(error.errno)
-    if error.errno in CALLERS_CONCERN:
-        return Failure(error.errno, detail), ()
-    log.error("%s failed: %s", name, detail)
-    # The errno of a native call, such as EACCES or EMFILE, would mislead the program that gets it.
-    return Failure(error.errno if error.errno in (errno.EBADMSG, errno.EBUSY) else errno.EIO, detail), ()
+        return failure(frame.message, error), ()

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +11,9 @@ from typing import Any
 import trio
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.messages.base import Done, Message, Ping
+from pfsfuse.protocol.messages.base import Done, Failure, Message, Ping
 from pfsfuse.protocol.messages.data import (
+    MAX_DESCRIBED,
     TRANSFER_BYTES,
     BlockInfo,
     Blocks,
@@ -19,16 +21,21 @@ from pfsfuse.protocol.messages.data import (
     Describe,
     FirstBlocks,
     Health,
+    Inspect,
+    Inspected,
     ListObjects,
     Objects,
+    Part,
     Pull,
     Read,
     ReadFirstBlocks,
     ReadMode,
+    ReadPart,
     Rebuilt,
     Sync,
     Truncate,
     Write,
+    checksum,
 )
 from pfsfuse.rpc.frames import Buffer, Frame, ProtocolError
 from pfsfuse.servers.fileserver.journal.checkpoint import Flush
@@ -41,6 +48,8 @@ log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]
 DATA, VERIFY = ReadMode.DATA, ReadMode.VERIFY  # looking a member up runs Python code
 DONE: Reply = (Done(), ())
+CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG)
+INSPECTED_PER_TURN = 256  # blocks described before other connections are served
 
 
 @dataclass(slots=True)
@@ -56,12 +65,15 @@ class Handlers:
         self.requests = 0
         self._store, self._checkpointer, self._puller = store, checkpointer, puller
         self._read_bytes = self._written_bytes = 0
+        self._verified_bytes = 0  # since other connections last had a turn
         self._max_read_blocks = TRANSFER_BYTES // store.block_bytes
         self._by_kind: dict[type[Message], Callable[[Any, memoryview, Waited], Reply | Later]] = {
             Ping: lambda *_: DONE,
             Describe: lambda *_: (self.health(), ()),
             Read: self._read,
             ReadFirstBlocks: self._read_first_blocks,
+            ReadPart: self._read_part,
+            Inspect: self._inspect,
             Write: self._write,
             Truncate: self._truncate,
             Delete: self._delete,
@@ -82,6 +94,8 @@ class Handlers:
             read_bytes=self._read_bytes,
             written_bytes=self._written_bytes,
             requests=self.requests,
+            failure=self._store.flushes.failure or self._checkpointer.stalled_by,
+            full=free_bytes < self._store.block_bytes or not space.has_reserve(),
         )
 
     def admit(self, frame: Frame) -> None:
@@ -96,7 +110,7 @@ class Handlers:
     def foresee(self, request: Message) -> None:
         """Reads that queue behind a cold one can keep the disk busy meanwhile."""
         if isinstance(request, Read) and request.mode is DATA:
-            self._store.expect(request.share.object, request.first, min(request.count, self._max_read_blocks))
+            self._store.expect(request.ref.object, request.first, min(request.count, self._max_read_blocks))
 
     def _read(self, request: Read, _: memoryview, waited: Waited) -> Reply | Later:
         store, mode = self._store, request.mode
@@ -104,25 +118,58 @@ class Handlers:
             return Later(partial(self._verify, request), in_order=True)
         if mode is DATA and request.count > self._max_read_blocks:
             raise fail(errno.EINVAL, f"a read may ask for {TRANSFER_BYTES} bytes at most")
-        blocks = store.describe(request.share, request.first, request.count, waited)
+        blocks = store.describe(request.ref, request.first, request.count, waited)
         reply = Blocks(blocks, bool(store.rebuilding))
         if mode is not DATA or not blocks:
             return reply, ()
-        data = store.read(request.share.object, blocks, waited)
+        data = store.read(request.ref.object, blocks, waited)
         self._read_bytes += len(data)
         return reply, (data,)
 
+    def _read_part(self, request: ReadPart, _: memoryview, waited: Waited) -> Reply:
+        store = self._store
+        for info in store.describe(request.ref, request.block, 1, waited):
+            if (block := store.verified(request.ref.object, info, waited)) is not None:
+                data = block[request.offset : request.offset + request.length]
+                self._read_bytes += len(data)
+                return Part(info.version, checksum(data), bool(store.rebuilding)), (data,)
+        return Part(None, 0, bool(store.rebuilding)), ()
+
+    def _inspect(self, request: Inspect, *_: object) -> Later:
+        reads = request.reads
+        if sum([read.count for read in reads]) > MAX_DESCRIBED or any(read.mode is DATA for read in reads):
+            raise fail(errno.EINVAL, f"an inspection describes or verifies {MAX_DESCRIBED} blocks at most")
+        return Later(partial(self._inspect_each, reads), in_order=True)
+
+    async def _inspect_each(self, reads: list[Read]) -> Inspected:
+        reply, blocks = Inspected([]), 0
+        for read in reads:
+            try:
+                if read.mode is VERIFY:
+                    answer = await self._verify(read)
+                else:
+                    describe = partial(self._store.describe, read.ref, read.first, read.count)
+                    found = await self._checkpointer.retry_until_done(describe)
+                    answer = Blocks(found, bool(self._store.rebuilding))
+                reply.answers.append(answer)
+            except OSError as error:
+                reply.answers.append(failure(read, error))
+            if (blocks := blocks + read.count) >= INSPECTED_PER_TURN:
+                blocks = 0
+                await trio.lowlevel.checkpoint()
+        return reply
+
     def _read_first_blocks(self, request: ReadFirstBlocks, *_: object) -> Reply:
         store, reply, bulk = self._store, FirstBlocks([]), bytearray()
-        for share in request.shares:
+        for ref in request.refs:
             found = None
             try:
-                blocks = store.describe(share, 0, 1)
+                blocks = store.describe(ref, 0, 1)
                 if blocks and len(bulk) + blocks[0].length <= TRANSFER_BYTES:
-                    bulk += store.read(share.object, blocks)
+                    bulk += store.read(ref.object, blocks)
                     found = blocks[0]
             except NotCached:
-                store.expect(share.object, 0, 1)
+                store.expect(ref.object, 0, 1)
             except (Wait, OSError):
                 pass  # a `Read` of it will wait, or say what is wrong
             reply.blocks.append(found)
@@ -138,26 +185,28 @@ class Handlers:
             blocks, damaged = await self._checkpointer.retry_until_done(step)
             reply.blocks += blocks
             reply.damaged += damaged
-            if blocks:
+            self._verified_bytes += sum([info.length for info in blocks])
+            if self._verified_bytes >= TRANSFER_BYTES:
+                self._verified_bytes = 0
                 await trio.lowlevel.checkpoint()
         if reply.damaged:
-            log.error("object %d has damaged blocks: %.200s", request.share.object, reply.damaged)
+            log.error("object %d has damaged blocks: %.200s", request.ref.object, reply.damaged)
         return reply
 
     def _verify_some(
         self, request: Read, first: int, count: int, waited: Waited
     ) -> tuple[list[BlockInfo], list[int]]:
-        blocks = self._store.describe(request.share, first, count, waited)
-        return blocks, self._store.damaged(request.share.object, blocks, waited)
+        blocks = self._store.describe(request.ref, first, count, waited)
+        return blocks, self._store.damaged(request.ref.object, blocks, waited)
 
     def _write(self, request: Write, bulk: memoryview, waited: Waited) -> Reply:
-        written = self._store.write(request.share, request.pieces, bulk, waited)
+        written = self._store.write(request.ref, request.pieces, bulk, waited)
         self._written_bytes += len(bulk)
-        self._checkpointer.wrote(request.share.object, len(bulk))
+        self._checkpointer.wrote(request.ref.object, len(bulk))
         return written, ()
 
     def _truncate(self, request: Truncate, _: memoryview, waited: Waited) -> Later:
-        self._store.adopt(request.share, waited)
+        self._store.adopt(request.ref, waited)
         return Later(self._checkpointer.flush_index)
 
     def _delete(self, request: Delete, *_: object) -> Reply:
@@ -169,7 +218,7 @@ class Handlers:
         return Later(partial(self._checkpointer.sync, Flush(self._store, request.objects)))
 
     def _pull(self, request: Pull, _: memoryview, waited: Waited) -> Later:
-        self._store.adopt(request.share, waited)
+        self._store.adopt(request.ref, waited)
         return Later(partial(self._puller.pull, request))
 
     def _list_objects(self, request: ListObjects, *_: object) -> Reply:
@@ -178,3 +227,17 @@ class Handlers:
     def _rebuilt(self, request: Rebuilt, *_: object) -> Later:
         self._store.rebuilt(request.loss)
         return Later(self._checkpointer.flush_index)
+
+
+def failure(request: Message, error: Exception) -> Failure:
+    """The reply to a request that raised. Whatever becomes EIO is logged here with its cause."""
+    name = type(request).__name__
+    if not isinstance(error, OSError) or not error.errno:
+        log.error("%s failed unexpectedly", name, exc_info=error)
+        return Failure(errno.EIO, "the file server failed unexpectedly; see its log")
+    detail = error.strerror or os.strerror(error.errno)
+    if error.errno in CALLERS_CONCERN:
+        return Failure(error.errno, detail)
+    log.error("%s failed: %s", name, detail)
+    # The errno of a native call, such as EACCES or EMFILE, would mislead the program that gets it.
+    return Failure(error.errno if error.errno in (errno.EBADMSG, errno.EBUSY) else errno.EIO, detail)

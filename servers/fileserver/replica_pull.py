@@ -44,36 +44,34 @@ class ReplicaPull:
 
     async def pull(self, request: Pull) -> None:
         """Stores every intact block that is wanted, and then fails if the source's copy of any is damaged."""
-        share, damaged = request.share, 0
+        ref, damaged = request.ref, 0
         with self._channel((request.source, Address(request.host, request.port))) as (channel, turns):
             asked_at = trio.current_time()
             async with turns:
                 if channel.unreachable and trio.current_time() - asked_at > PULL_TIMEOUT_S / 2:
                     raise fail(errno.EIO, channel.describe_unreachable())  # as those before it just did
-                offered, _ = await _read(
-                    channel, Read(share, request.first, request.count, ReadMode.DESCRIBE)
-                )
-                for first, count in self._transfers(await self._wanted(share, offered)):
-                    blocks, bulk = await _read(channel, Read(share, first, count))
+                offered, _ = await _read(channel, Read(ref, request.first, request.count, ReadMode.DESCRIBE))
+                for first, count in self._transfers(await self._wanted(ref, offered)):
+                    blocks, bulk = await _read(channel, Read(ref, first, count))
                     pieces, data = _intact(blocks, bulk)
                     damaged += len(blocks) - len(pieces)
-                    await self._checkpointer.retry_until_done(partial(self._store.write, share, pieces, data))
-                    self._checkpointer.wrote(share.object, len(data))
+                    await self._checkpointer.retry_until_done(partial(self._store.write, ref, pieces, data))
+                    self._checkpointer.wrote(ref.object, len(data))
         if damaged:
-            raise fail(errno.EIO, f"{request.source} has {damaged} damaged blocks of object {share.object}")
+            raise fail(errno.EIO, f"{request.source} has {damaged} damaged blocks of object {ref.object}")
 
-    async def _wanted(self, share: ObjectRef, offered: list[BlockInfo]) -> list[int]:
+    async def _wanted(self, ref: ObjectRef, offered: list[BlockInfo]) -> list[int]:
         wanted = []
         for theirs in offered:
-            if await self._checkpointer.retry_until_done(partial(self._lacks, share, theirs)):
+            if await self._checkpointer.retry_until_done(partial(self._lacks, ref, theirs)):
                 wanted.append(theirs.block)
             await trio.lowlevel.checkpoint()
         return wanted
 
-    def _lacks(self, share: ObjectRef, theirs: BlockInfo, waited: Waited) -> bool:
-        for ours in self._store.describe(share, theirs.block, 1, waited):
+    def _lacks(self, ref: ObjectRef, theirs: BlockInfo, waited: Waited) -> bool:
+        for ours in self._store.describe(ref, theirs.block, 1, waited):
             if ours.version == theirs.version:
-                return self._store.verified(share.object, ours, waited) is None
+                return self._store.verified(ref.object, ours, waited) is None
             return ours.version < theirs.version
         return True
 

@@ -36,7 +36,7 @@ MAX_CALLS_FOR_REPAIR = 16  # a busier server is left to the metadata server's re
 class _Reading:
     file: File
     run: Run
-    share: ObjectRef
+    ref: ObjectRef
     servers: list[str]
     spreads: bool  # the blocks must be on a write quorum at the end, so that no later read finds older ones
     needs_all: bool  # if not, a block that no replica has is taken for a hole
@@ -172,7 +172,7 @@ class QuorumReader:
 
     def _ask(self, reading: _Reading, name: str, mode: ReadMode) -> Call[Blocks]:
         run = reading.run
-        request = Read(reading.share, run.first_in_object, run.end - run.first, mode)
+        request = Read(reading.ref, run.first_in_object, run.end - run.first, mode)
         call = reading.calls[name] = self._servers.channel(name).submit(request, (), self._servers.wake)
         self._counters.data_requests += 1
         return call
@@ -252,7 +252,7 @@ class QuorumReader:
         pieces = [Piece(info.block, 0, info.length, info.checksum, info.version, True) for info, _ in behind]
         self._counters.repaired_blocks += len(pieces)
         bulk = [data for _, data in behind]
-        return self._servers.channel(name).submit(Write(reading.share, pieces), bulk, self._servers.wake)
+        return self._servers.channel(name).submit(Write(reading.ref, pieces), bulk, self._servers.wake)
 
 
 def _mode(call: Call[Blocks]) -> ReadMode:

@@ -125,7 +125,7 @@ class QuorumWriter:
 
     def _account(self, transfer: Transfer) -> None:
         recipe, writes = transfer.file.recipe, transfer.file.written()
-        if transfer.request.share.object != recipe.object + transfer.column:
+        if transfer.request.ref.object != recipe.object + transfer.column:
             return  # the file was emptied meanwhile
         if len(transfer.acknowledged) >= recipe.write_quorum and transfer.fills:
             unsynced = writes.unsynced.setdefault(

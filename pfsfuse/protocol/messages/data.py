@@ -6,7 +6,17 @@ from typing import Annotated
 from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
-from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, Request, Word, messages_in
+from pfsfuse.protocol.messages.base import (
+    Count,
+    Done,
+    Failure,
+    Label,
+    Message,
+    Record,
+    Request,
+    Word,
+    messages_in,
+)
 from pfsfuse.protocol.recipe import ObjectRef
 
 TRANSFER_BYTES = 1 << 20  # the most file data in one request or reply
@@ -53,7 +63,7 @@ class Write(Request[Written]):
     write again is harmless. A whole piece of the stored version replaces a damaged block.
     """
 
-    share: ObjectRef
+    ref: ObjectRef
     pieces: Annotated[list[Piece], Meta(max_length=MAX_DESCRIBED)]
 
 
@@ -70,14 +80,41 @@ class ReadMode(IntEnum):
 
 
 class Read(Request[Blocks]):
-    share: ObjectRef
+    ref: ObjectRef
     first: Count
     count: Annotated[int, Meta(ge=1, le=MAX_DESCRIBED)]
     mode: ReadMode = ReadMode.DATA
 
 
+class Inspected(Message):
+    answers: list[Blocks | Failure]  # one for each read, as if it had been sent alone
+
+
+class Inspect(Request[Inspected]):
+    """Many reads of mode DESCRIBE or VERIFY in one request, of `MAX_DESCRIBED` blocks between them."""
+
+    reads: Annotated[list[Read], Meta(max_length=MAX_DESCRIBED)]
+
+
+class Part(Message):
+    """The bytes follow as bulk. They end early where the block does, as the rest is zeros."""
+
+    version: Version | None  # None if the block is missing or damaged; a `Read` tells which
+    checksum: Checksum  # of the bulk
+    rebuilding: bool
+
+
+class ReadPart(Request[Part]):
+    """Some bytes of one block. The server verifies the whole block, and the reader what was sent."""
+
+    ref: ObjectRef
+    block: Count
+    offset: Word
+    length: Word
+
+
 class FirstBlocks(Message):
-    blocks: list[BlockInfo | None]  # one for each share; the bytes follow as bulk, end to end
+    blocks: list[BlockInfo | None]  # one for each object; the bytes follow as bulk, end to end
 
 
 class ReadFirstBlocks(Request[FirstBlocks]):
@@ -86,13 +123,13 @@ class ReadFirstBlocks(Request[FirstBlocks]):
     It leaves out a block that is not in memory or does not fit the reply, and whatever else needs a `Read`.
     """
 
-    shares: Annotated[list[ObjectRef], Meta(max_length=MAX_FIRST_BLOCKS)]
+    refs: Annotated[list[ObjectRef], Meta(max_length=MAX_FIRST_BLOCKS)]
 
 
 class Truncate(Request[Done]):
-    """Take up the share's generation and cuts now, and durably. Every request does so on its way."""
+    """Take up the reference's generation and cuts now, and durably. Every request does so on its way."""
 
-    share: ObjectRef
+    ref: ObjectRef
 
 
 class Delete(Request[Done]):
@@ -109,7 +146,7 @@ class Sync(Request[Done]):
 class Pull(Request[Done]):
     """Read these blocks from another server, verify them, and store those that are newer or damaged here."""
 
-    share: ObjectRef
+    ref: ObjectRef
     first: Count
     count: Annotated[int, Meta(ge=1, le=MAX_DESCRIBED)]
     source: Label
@@ -135,6 +172,8 @@ class Health(Message):
     read_bytes: Count
     written_bytes: Count
     requests: Count
+    failure: str = ""  # why the server refuses every write until it is restarted, such as a failed fsync
+    full: bool = False  # it refuses new data for lack of room, on its disk or within its `capacity`
 
 
 class Describe(Request[Health]):

@@ -72,6 +72,14 @@ class Checkpointer:
         self._syncers = trio.CapacityLimiter(SYNC_THREADS)
         store.on_change = self._note_change
 
+    @property
+    def stalled_by(self) -> str:
+        """Why writes fail, if the journal is full and cannot be applied for another reason than room."""
+        error = self._trouble
+        if error and error.errno not in NO_ROOM and self._store.load() >= 1:
+            return f"the file server cannot apply its journal: {error.strerror}"
+        return ""
+
     async def run(self) -> None:
         try:
             async with trio.open_nursery() as nursery:

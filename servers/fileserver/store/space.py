@@ -37,6 +37,13 @@ class Space:
         capacity_bytes = self._capacity_bytes
         return capacity_bytes is None or growth_bytes <= 0 or self.used_bytes + growth_bytes <= capacity_bytes
 
+    def has_reserve(self) -> bool:
+        """Takes the reserve again if there is room for it by now."""
+        try:
+            return self.reserved or self.restore_reserve()
+        except OSError:
+            return False
+
     def require_reserve(self) -> None:
         """Writes may not use the room that a released reserve gave to the index."""
         if not self.reserved and not self.restore_reserve():

@@ -97,18 +97,18 @@ class Store:
             self.index.log_bytes / self.max_log_bytes,
         )
 
-    def adopt(self, share: ObjectRef, waited: Waited = NOT_YET) -> ObjectRecord:
+    def adopt(self, ref: ObjectRef, waited: Waited = NOT_YET) -> ObjectRecord:
         """Refuse an older generation; take up a newer one, with its cuts."""
-        record = self._records.get(share.object)
-        if share.generation != record.generation:
-            if share.generation < record.generation:
-                raise fail(errno.ESTALE, f"object {share.object} is at generation {record.generation}")
-            self._advance(share, record, waited)
+        record = self._records.get(ref.object)
+        if ref.generation != record.generation:
+            if ref.generation < record.generation:
+                raise fail(errno.ESTALE, f"object {ref.object} is at generation {record.generation}")
+            self._advance(ref, record, waited)
         return record
 
-    def describe(self, share: ObjectRef, first: int, count: int, waited: Waited = NOT_YET) -> list[BlockInfo]:
-        record = self.adopt(share, waited)
-        return self._records.span(share.object, record, first, min(first + count, record.end_block))
+    def describe(self, ref: ObjectRef, first: int, count: int, waited: Waited = NOT_YET) -> list[BlockInfo]:
+        record = self.adopt(ref, waited)
+        return self._records.span(ref.object, record, first, min(first + count, record.end_block))
 
     def read(self, object_id: int, blocks: Sequence[BlockInfo], waited: Waited = NOT_YET) -> memoryview:
         """The bytes, end to end and unverified, of blocks that were described with no wait since."""
@@ -164,7 +164,7 @@ class Store:
             self.files.advise(object_id, *extent, os.POSIX_FADV_WILLNEED)
 
     def write(
-        self, share: ObjectRef, pieces: Sequence[Piece], bulk: memoryview, waited: Waited = NOT_YET
+        self, ref: ObjectRef, pieces: Sequence[Piece], bulk: memoryview, waited: Waited = NOT_YET
     ) -> Written:
         """Apply all of the pieces, or none."""
         self.flushes.check()
@@ -173,13 +173,13 @@ class Store:
         if self.load() >= 1:
             raise JournalFull
         by_block = check_pieces(pieces, bulk, self.block_bytes, self._max_blocks)
-        record = self.adopt(share, waited)
-        edit = self._plan(share.object, record, by_block, waited)
+        record = self.adopt(ref, waited)
+        edit = self._plan(ref.object, record, by_block, waited)
         if edit.rows:
             if not self.space.fits(edit.growth_bytes):
                 raise fail(errno.ENOSPC)
             try:
-                self._apply(share.object, record, edit, bulk)
+                self._apply(ref.object, record, edit, bulk)
             except OSError as error:
                 if error.errno not in NO_ROOM:
                     raise
@@ -261,22 +261,22 @@ class Store:
         self.commit_even_if_full(lambda: -self.index.remove_blocks(object_id, first, INFINITY), [cut])
         self._records.forget(object_id)
 
-    def _advance(self, share: ObjectRef, record: ObjectRecord, waited: Waited) -> None:
-        sizes = [cut.size for cut in share.cuts if record.generation < cut.generation <= share.generation]
+    def _advance(self, ref: ObjectRef, record: ObjectRecord, waited: Waited) -> None:
+        sizes = [cut.size for cut in ref.cuts if record.generation < cut.generation <= ref.generation]
         size = min(sizes, default=INFINITY)
         cuts = size < record.end_block * self.block_bytes
         end_block = -(-size // self.block_bytes)
-        tail, shed_bytes = self._shortened_tail(share.object, size, waited) if cuts else ([], 0)
+        tail, shed_bytes = self._shortened_tail(ref.object, size, waited) if cuts else ([], 0)
 
         def advance() -> int:
-            self.index.set_generation(share.object, share.generation)
+            self.index.set_generation(ref.object, ref.generation)
             if not cuts:
                 return 0
-            self.index.put_blocks(share.object, tail)
-            return -shed_bytes - self.index.remove_blocks(share.object, end_block, INFINITY)
+            self.index.put_blocks(ref.object, tail)
+            return -shed_bytes - self.index.remove_blocks(ref.object, end_block, INFINITY)
 
-        self.commit_even_if_full(advance, [Entry(self.sequence + 1, share.object, CUT, size)] * cuts)
-        record.generation, record.indexed = share.generation, True
+        self.commit_even_if_full(advance, [Entry(self.sequence + 1, ref.object, CUT, size)] * cuts)
+        record.generation, record.indexed = ref.generation, True
         if cuts:
             record.end_block = end_block
             record.rows.clear()
