@@ -6,7 +6,7 @@ import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
@@ -41,12 +41,13 @@ from pfsfuse.rpc.frames import Buffer, Frame, ProtocolError
 from pfsfuse.servers.fileserver.journal.checkpoint import Flush
 from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
 from pfsfuse.servers.fileserver.replica_pull import ReplicaPull
-from pfsfuse.servers.fileserver.store.store import Store, Waited
+from pfsfuse.servers.fileserver.store.store import Store, Waited, random_id
 from pfsfuse.servers.fileserver.store.would_block import NotCached, Wait
 
 log = logging.getLogger(__name__)
 Reply = tuple[Message, tuple[Buffer, ...]]
 DATA, VERIFY = ReadMode.DATA, ReadMode.VERIFY  # looking a member up runs Python code
+RequestT = TypeVar("RequestT", bound=Message)
 DONE: Reply = (Done(), ())
 CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG)
 INSPECTED_PER_TURN = 256  # blocks described before other connections are served
@@ -82,6 +83,15 @@ class Handlers:
             ListObjects: self._list_objects,
             Rebuilt: self._rebuilt,
         }
+
+    def route(self, kind: type[RequestT], handler: Callable[[RequestT], Awaitable[Message | None]]) -> None:
+        """Serve a request that is not about objects. The connection's later requests wait for it."""
+        self._by_kind[kind] = lambda request, *_: Later(partial(handler, request), in_order=True)
+
+    async def begin_rebuild(self) -> None:
+        """Record on disk that this server may lack writes which it should have."""
+        await self._checkpointer.retry_until_done(lambda _: self._store.set_rebuilding(random_id()))
+        await self._checkpointer.flush_index()
 
     def health(self) -> Health:
         space = self._store.space

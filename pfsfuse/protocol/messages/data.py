@@ -6,6 +6,7 @@ from typing import Annotated
 from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
+from pfsfuse.protocol.messages import stores
 from pfsfuse.protocol.messages.base import (
     Count,
     Done,
@@ -186,4 +187,4 @@ class Rebuilt(Request[Done]):
     loss: Count
 
 
-DATA_MESSAGES = messages_in(globals())
+DATA_MESSAGES = messages_in(globals() | vars(stores))

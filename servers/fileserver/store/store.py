@@ -215,10 +215,13 @@ class Store:
             if sequence > (self.sequence if run == self.run else self.index.survived(run)):
                 raise fail(errno.EIO, "the file server restarted and lost a write")
 
+    def set_rebuilding(self, loss: int) -> None:
+        self.commit_even_if_full(lambda: self.index.set_state(self.index.state()._replace(rebuilding=loss)))
+        self.rebuilding = loss
+
     def rebuilt(self, loss: int) -> None:
         if loss and loss == self.rebuilding:
-            self.commit_even_if_full(lambda: self.index.set_state(self.index.state()._replace(rebuilding=0)))
-            self.rebuilding = 0
+            self.set_rebuilding(0)
             log.info("the server has caught up")
 
     def commit_even_if_full(self, change: Callable[[], int | None], entries: Sequence[Entry] = ()) -> None:
