@@ -80,8 +80,8 @@ def copies(cluster: Cluster, path: str, servers: list[str] | None = None) -> lis
     images = [bytearray(file.size) for _ in servers or range(recipe.replicas)]
 
     async def read_into(image: bytearray, column: int, channel: Channel) -> None:
-        for first in range(0, -(-recipe.share_size(column, file.size) // recipe.block_size), 16):
-            call = channel.submit(Read(recipe.share(column), first, 16, ReadMode.DATA))
+        for first in range(0, -(-recipe.column_size(column, file.size) // recipe.block_size), 16):
+            call = channel.submit(Read(recipe.object_ref(column), first, 16, ReadMode.DATA))
             reply, bulk = await call.wait(), memoryview(call.bulk[0])
             for info in reply.blocks:
                 start = recipe.file_block(column, info.block) * recipe.block_size

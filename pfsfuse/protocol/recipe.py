@@ -10,6 +10,8 @@ from typing import NamedTuple
 from pfsfuse.protocol.messages.base import Count, Record
 from pfsfuse.protocol.ranges import Range
 
+Columns = tuple[tuple[str, ...], ...]  # for each column, the servers that keep it
+
 
 class Truncation(Record):
     """From this generation on, what was written earlier at or past `size` is gone."""
@@ -36,10 +38,16 @@ class Run(NamedTuple):
 
 
 class Recipe(Record):
+    """Everything that a client needs to find a file's blocks, and the quorums that apply to them.
+
+    The metadata server stores it in the inode. It changes the object, the columns or the quorums only
+    after revoking every block token, so the recipe that came with a token is right while the token is held.
+    """
+
     object: Count  # of column 0; the other columns have the ids that follow
     block_size: Count
     stripe_size: Count
-    columns: tuple[tuple[str, ...], ...]  # for each column, the servers that keep it
+    columns: Columns
     write_quorum: Count = 1
     read_quorum: Count = 1
     generation: Count = 0  # file servers refuse requests from an earlier one
@@ -58,21 +66,25 @@ class Recipe(Record):
     def servers(self) -> list[str]:
         return list(dict.fromkeys(server for column in self.columns for server in column))
 
-    def share(self, column: int) -> ObjectRef:
+    def object_ref(self, column: int) -> ObjectRef:
         cuts = self.cuts and tuple(
-            Truncation(c.generation, self.share_size(column, c.size)) for c in self.cuts
+            Truncation(c.generation, self.column_size(column, c.size)) for c in self.cuts
         )
         return ObjectRef(self.object + column, self.generation, cuts)
 
-    def share_size(self, column: int, file_size: int) -> int:
+    def column_size(self, column: int, file_size: int) -> int:
         """How many of the file's first `file_size` bytes belong to the column."""
         rounds, rest = divmod(file_size, self.stripe_size * len(self.columns))
         return rounds * self.stripe_size + min(max(rest - column * self.stripe_size, 0), self.stripe_size)
 
-    def share_blocks(self, column: int, blocks: Range) -> Range:
+    def column_blocks(self, column: int, blocks: Range) -> Range:
         """The blocks of the column's object that lie among these blocks of the file."""
-        first, end = (self.share_size(column, block * self.block_size) // self.block_size for block in blocks)
+        first, end = (
+            self.column_size(column, block * self.block_size) // self.block_size for block in blocks
+        )
         return first, end
+
+    share, share_size, share_blocks = object_ref, column_size, column_blocks  # earlier names
 
     def file_block(self, column: int, block_in_object: int) -> int:
         per_stripe = self.stripe_size // self.block_size

@@ -47,7 +47,7 @@ class Holdings:
         return wire.HeldFile(file.ino, file.size, file.version, is_noted, shares)
 
     async def _share(self, server: str, recipe: Recipe, column: int, wanted: list[Range]) -> wire.HeldShare:
-        share, blocks, newest = recipe.share(column), 0, []
+        share, blocks, newest = recipe.object_ref(column), 0, []
         try:
             for window in wanted:
                 found = (await self._resync.describe(server, share, window)).blocks

@@ -163,5 +163,5 @@ def _share_bytes(file: Attributes, name: str) -> int | None:
         return None
     stored = min(file.size, file.blocks * recipe.block_size)
     return sum(
-        recipe.share_size(column, stored) for column, names in enumerate(recipe.columns) if name in names
+        recipe.column_size(column, stored) for column, names in enumerate(recipe.columns) if name in names
     )

@@ -152,7 +152,7 @@ class Migration:
             if successor not in level or len(level) < recipe.write_quorum or not job.is_conclusive:
                 raise job.failures.get(successor) or next(iter(job.failures.values()))
             if recipe.generation:
-                await self._registry.member(successor).call(Truncate(recipe.share(column)))
+                await self._registry.member(successor).call(Truncate(recipe.object_ref(column)))
             if file.blocks:
                 request = Sync([recipe.object + column], [])
                 await for_each(level, partial(self._sync, request), len(level))

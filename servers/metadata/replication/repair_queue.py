@@ -196,5 +196,5 @@ class RepairQueue:
 
 
 def _touches(recipe: Recipe, column: int, row: Row) -> bool:
-    first, end = recipe.share_blocks(column, (row.start, row.stop))
+    first, end = recipe.column_blocks(column, (row.start, row.stop))
     return first < end

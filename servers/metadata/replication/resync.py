@@ -47,7 +47,7 @@ def windows(recipe: Recipe, column: int, spans: Iterable[Range]) -> Iterator[Ran
     """Ranges of the column's object, each fit for one request, that cover these sorted spans of the file."""
     first = end = 0
     for span in spans:
-        start, stop = recipe.share_blocks(column, span)
+        start, stop = recipe.column_blocks(column, span)
         while start < stop:
             if first == end or start >= first + WINDOW_BLOCKS:
                 if first < end:
@@ -78,7 +78,7 @@ class ReplicaResync:
             await self._level_window(job, window)
 
     async def _level_window(self, job: ResyncResult, window: Range) -> None:
-        recipe, share = job.recipe, job.recipe.share(job.column)
+        recipe, share = job.recipe, job.recipe.object_ref(job.column)
         answers: dict[str, Blocks] = {}
 
         async def ask(name: str) -> None:

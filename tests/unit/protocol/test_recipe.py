@@ -28,12 +28,12 @@ def test_columns_and_files_number_the_same_blocks(seed):
         assert [recipe.file_block(column, number) for number in range(len(blocks))] == blocks
         for _ in range(20):
             first, end = sorted(draw.sample(range(BLOCKS + 1), 2))
-            low, high = recipe.share_blocks(column, (first, end))
+            low, high = recipe.column_blocks(column, (first, end))
             assert blocks[low:high] == [block for block in blocks if first <= block < end]
             size = draw.randrange(BLOCKS * recipe.block_size)
             held = sum(min(max(size - block * recipe.block_size, 0), recipe.block_size) for block in blocks)
-            assert recipe.share_size(column, size) == held
-        assert recipe.share_blocks(column, EVERYTHING)[1] > BLOCKS
+            assert recipe.column_size(column, size) == held
+        assert recipe.column_blocks(column, EVERYTHING)[1] > BLOCKS
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -54,6 +54,6 @@ def test_a_share_counts_its_cuts_in_its_own_bytes():
     recipe = Recipe(
         100, 2, 4, (("a", "b"), ("b", "c")), generation=7, cuts=(Truncation(6, 13), Truncation(7, 3))
     )
-    assert recipe.share(0) == ObjectRef(100, 7, (Truncation(6, 8), Truncation(7, 3)))
-    assert recipe.share(1) == ObjectRef(101, 7, (Truncation(6, 5), Truncation(7, 0)))
+    assert recipe.object_ref(0) == ObjectRef(100, 7, (Truncation(6, 8), Truncation(7, 3)))
+    assert recipe.object_ref(1) == ObjectRef(101, 7, (Truncation(6, 5), Truncation(7, 0)))
     assert (recipe.stripe_width, recipe.replicas, recipe.servers) == (2, 2, ["a", "b", "c"])
