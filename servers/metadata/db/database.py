@@ -18,6 +18,7 @@ TABLES = {
     "garbage": ("server TEXT, object BIGINT", "server, object"),  # objects to delete
     "cuts": ("ino BIGINT", "ino"),  # files whose recipe lists cuts
     "repairs": ("ino BIGINT, start BIGINT, stop BIGINT, noted BIGINT", "ino, start, stop"),
+    "damaged": ("ino BIGINT, version BIGINT", "ino"),  # files with a block that has no good copy
     "clients": ("client BIGINT, name TEXT", "client"),
     "writers": ("client BIGINT, ino BIGINT", "client, ino"),  # files to fence if the client is lost
     "replies": ("client BIGINT, call BIGINT, subject BIGINT", "client, call"),  # changes already made
