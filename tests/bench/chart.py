@@ -1,4 +1,4 @@
-"""Draw the `workloads` suite's results as an SVG: pfsfuse over the better peer, on a logarithmic axis."""
+"""Draw one table of results as an SVG: pfsfuse over the best peer, on a logarithmic axis."""
 
 import argparse
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.bench.results import Rates
 from tests.bench.systems import PEERS
 
-WIDTH, LEFT, RIGHT, TOP, ROW = 860, 190, 610, 74, 25
+WIDTH, LEFT, RIGHT, TOP, ROW = 860, 190, 530, 74, 25
 WINNING, LOSING, QUIET = "#1f6fd0", "#c9560c", "#5d6878"
 
 
@@ -30,7 +30,7 @@ def draw(ratios: Rates, medians: dict[str, Rates]) -> Iterator[str]:
     size = f'width="{WIDTH}" height="{bottom + 34}"'
     yield f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
     yield f'<rect {size} rx="6" fill="white"/>'
-    yield text(16, 26, "pfsfuse's rate over the better peer's", extra='font-size="16" font-weight="bold"')
+    yield text(16, 26, "pfsfuse's rate over the best peer's", extra='font-size="16" font-weight="bold"')
     yield text(16, 44, "Medians of one run, on a logarithmic axis. Right of 1 is faster.", extra=quiet)
     for tick in (step * 10.0**power for power in range(-3, 5) for step in (1, 3)):
         if low <= tick <= high:
@@ -54,13 +54,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tests.bench.chart", description=__doc__)
     parser.add_argument("results", type=Path, help="the JSON that the benchmark wrote")
     parser.add_argument("svg", type=Path)
+    parser.add_argument("--table", default="workloads", help='or, say, "workloads, 1 ms link" (%(default)s)')
     options = parser.parse_args()
     try:
-        suite = json.loads(options.results.read_text())["suites"].get("workloads", {})
+        suite = json.loads(options.results.read_text())["suites"].get(options.table, {})
     except (OSError, ValueError, KeyError) as error:
         parser.exit(1, f"cannot read results from {options.results}: {error}\n")
     if not suite.get("ratios"):
-        parser.exit(1, f"{options.results} holds no run of `workloads` with pfsfuse and a peer\n")
+        parser.exit(1, f"{options.results} holds no run of `{options.table}` with pfsfuse and a peer\n")
     options.svg.write_text("\n".join(draw(suite["ratios"], suite["medians"])))
 
 

@@ -1,4 +1,4 @@
-"""Measured rates: taking them, and showing them as a table and as JSON."""
+"""Measured rates: taking them, and showing them as a Markdown table and as JSON."""
 
 import os
 import platform
@@ -22,10 +22,16 @@ def timed(rates: Rates, name: str, amount: float) -> Iterator[None]:
 
 @dataclass
 class Table:
-    """Samples by row and column. A row's ratio is the median of `subject` over the best among `rivals`."""
+    """Samples by row and column. A row's ratio is the median of `subject` over the best among `rivals`.
+
+    Each of `variants` is the subject with other settings, and gets a ratio of its own. A table with
+    `mean_without` ends in the geometric mean of the ratios of all rows but those.
+    """
 
     subject: str
     rivals: tuple[str, ...]
+    variants: tuple[str, ...] = ()
+    mean_without: tuple[str, ...] | None = None
     samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     def add(self, column: str, rates: Rates) -> None:
@@ -35,35 +41,49 @@ class Table:
     def medians(self) -> dict[str, Rates]:
         return {row: {c: statistics.median(v) for c, v in by.items()} for row, by in self.samples.items()}
 
-    def ratios(self) -> Rates:
+    def ratios(self, column: str | None = None) -> Rates:
+        column = column or self.subject
         return {
-            row: by[self.subject] / best
+            row: by[column] / best
             for row, by in self.medians().items()
-            if self.subject in by and (best := max((by.get(rival, 0) for rival in self.rivals), default=0))
+            if column in by and (best := max((by.get(rival, 0) for rival in self.rivals), default=0))
         }
 
-    def summary(self) -> dict[str, object]:
-        return {"medians": self.medians(), "ratios": self.ratios(), "samples": self.samples}
+    def mean(self, column: str | None = None) -> float | None:
+        if self.mean_without is None:
+            return None
+        counted = [ratio for row, ratio in self.ratios(column).items() if row not in self.mean_without]
+        return statistics.geometric_mean(counted) if counted else None
 
-    def render(self, title: str) -> str:
-        medians, ratios = self.medians(), self.ratios()
+    def summary(self) -> dict[str, object]:
+        variants = {name: {"ratios": self.ratios(name), "mean": self.mean(name)} for name in self.variants}
+        figures = {"medians": self.medians(), "ratios": self.ratios(), "mean": self.mean()}
+        return figures | {"variants": variants, "samples": self.samples}
+
+    def markdown(self) -> str:
+        medians = self.medians()
         columns = list(dict.fromkeys(column for by in medians.values() for column in by))
-        lines = [[title, *columns, "ratio" if ratios else ""]]
+        rated = {name: ratios for name in (self.subject, *self.variants) if (ratios := self.ratios(name))}
+        heads = [*columns, *("Ratio" if name == self.subject else f"Ratio, {name}" for name in rated)]
+        lines = [["Work", *heads], ["---", *["--:"] * len(heads)]]
         for row, by in medians.items():
-            cells = [_figure(by[column]) if column in by else "" for column in columns]
-            lines.append([row, *cells, f"{ratios[row]:.2f}" if row in ratios else ""])
-        width = max(len(line[0]) for line in lines)
-        text = [
-            (f"{label:{width}}" + "".join(f" {c:>11}" for c in cells)).rstrip() for label, *cells in lines
-        ]
-        if ratios:
-            mean, lowest = statistics.geometric_mean(ratios.values()), min(ratios.values())
-            text.append(f"{self.subject} over the best other: geometric mean {mean:.2f}, lowest {lowest:.2f}")
-        return "\n".join(text)
+            figures = (_figure(by[column]) if column in by else "" for column in columns)
+            lines.append([row, *figures, *(self._ratio(ratios.get(row)) for ratios in rated.values())])
+        if self.mean() is not None:
+            left_out = "".join(f', without "{row}"' for row in self.mean_without or () if row in medians)
+            means = (self._ratio(self.mean(name)) for name in rated)
+            lines.append([f"Geometric mean{left_out}", *[""] * len(columns), *means])
+        return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+    def _ratio(self, ratio: float | None) -> str:
+        if ratio is None:
+            return ""
+        text = f"{ratio:.3f}" if 0.995 <= ratio < 1 else f"{ratio:.2f}"  # a loss must not round to a draw
+        return f"{text}, loses" if ratio < 1 and self.mean_without is not None else text
 
 
 def _figure(value: float) -> str:
-    return f"{value:.0f}" if value >= 100 else f"{value:.2f}"
+    return f"{value:,.0f}" if value >= 100 or value == int(value) else f"{value:.2f}"
 
 
 def machine() -> dict[str, object]:

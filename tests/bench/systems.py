@@ -19,10 +19,15 @@ from tests.harness import ROOT, Cluster, is_mounted
 PEERS = {
     "moosefs": ("moosefs-master", "moosefs-chunkserver", "moosefs-client"),
     "glusterfs": ("glusterfs-server", "glusterfs-client"),
+    "cephfs": ("ceph-mon", "ceph-osd", "ceph-mds", "ceph-fuse"),
 }
-SYSTEMS = ("pfsfuse", *PEERS, "local")  # the local disk shows the limit, and counts in no ratio
+NO_WAIT = "close_waits=false"
+PFSFUSE = {"pfsfuse": {}, NO_WAIT: {"close_waits": "false"}}  # columns, and the settings of each
+SYSTEMS = (*PFSFUSE, *PEERS, "local")  # the local disk shows the limit, and counts in no ratio
+LOOPBACK_SYSTEMS = ("pfsfuse", "moosefs", "glusterfs")
+DELAYED_SYSTEMS = (*PFSFUSE, *PEERS)
 INSTALL_TIMEOUT_S = 900
-PEER_TIMEOUT_S = 180
+PEER_TIMEOUT_S = 300
 
 Workload = Callable[[Path, Path, Rates], None]
 
@@ -32,11 +37,15 @@ def install(*packages: str) -> None:
 
 
 class Bench(contextlib.ExitStack):
-    """What a suite is given: the options, a scratch directory, and the systems, started at first use."""
+    """What a suite is given: the options, a scratch directory, and the systems, started at first use.
 
-    def __init__(self, options: argparse.Namespace) -> None:
+    `rtt_us` is the round trip between the mounts of those systems and their servers; 0 means loopback.
+    """
+
+    def __init__(self, options: argparse.Namespace, rtt_us: int = 0) -> None:
         super().__init__()
-        self.options = options
+        self.options, self.rtt_us = options, rtt_us
+        self._settings = dict(setting.partition("=")[::2] for setting in options.set)
 
     def __enter__(self) -> Self:
         self.scratch = Path(tempfile.mkdtemp(prefix="pfs-bench-", dir=self.options.directory)).resolve()
@@ -45,21 +54,22 @@ class Bench(contextlib.ExitStack):
 
     @functools.cached_property
     def mounts(self) -> dict[str, tuple[Path, Path]]:
-        if os.geteuid() != 0 and PEERS.keys() & self.options.systems:
-            sys.exit("The peers need root. Use `make bench`, or --systems pfsfuse.")
-        return {name: self._start(name) for name in self.options.systems}
+        names = self.options.systems or (DELAYED_SYSTEMS if self.rtt_us else LOOPBACK_SYSTEMS)
+        if os.geteuid() != 0 and (self.rtt_us or PEERS.keys() & names):
+            sys.exit("Peers and delayed links need root. Use `make bench`, or --systems pfsfuse --rtt-us 0.")
+        return {name: self._start(name) for name in names}
 
     @contextlib.contextmanager
     def cluster(self, servers: int = 3, settings: Mapping[str, object] = {}) -> Iterator[Cluster]:
         """A pfsfuse cluster with the settings of the command line, for a suite that needs its own."""
-        chosen = dict(setting.partition("=")[::2] for setting in self.options.set)
         directory = Path(tempfile.mkdtemp(prefix="pfsfuse-", dir=self.scratch))
-        with Cluster(directory, servers, {"replicas": self.options.copies, **chosen, **settings}) as cluster:
+        settings = {"replicas": self.options.copies, **self._settings, **settings}
+        with Cluster(directory, servers, settings) as cluster:
             yield cluster
 
-    def compare(self, workloads: Sequence[Workload]) -> Table:
+    def compare(self, workloads: Sequence[Workload], mean_without: tuple[str, ...] = ()) -> Table:
         """Run each workload on each system in turn, in a new directory as both mounts see it."""
-        table = Table("pfsfuse", tuple(PEERS))
+        table = Table("pfsfuse", tuple(PEERS), (NO_WAIT,), mean_without)
         systems = list(self.mounts.items())
         for run, workload in itertools.product(range(self.options.runs), workloads):
             # Each goes first in turn: in a virtual machine, memory that was freed just now is the cheapest.
@@ -75,19 +85,23 @@ class Bench(contextlib.ExitStack):
         return table
 
     def _start(self, name: str) -> tuple[Path, Path]:
-        if name == "pfsfuse":
-            cluster = self.enter_context(self.cluster())
+        if name in PFSFUSE and not self.rtt_us:
+            cluster = self.enter_context(self.cluster(settings=PFSFUSE[name]))
             return cluster.mount().path, cluster.mount().path
-        directory = self.scratch / name
+        directory = self.scratch / name.partition("=")[0]
         directory.mkdir()
         if name == "local":
             return directory, directory
-        install("iproute2", *PEERS[name])
+        install("iproute2", *PEERS.get(name, ()))
         script = Path(__file__).with_name("peer-cluster")
         # Registered first: a start that fails halfway leaves servers behind.
         self.callback(subprocess.run, [script, "down", directory], timeout=PEER_TIMEOUT_S)
-        up = [script, "up", name, directory, str(self.options.copies)]
-        subprocess.run(up, check=True, timeout=PEER_TIMEOUT_S)
+        up = [script, "up", name if name in PEERS else "pfs", directory, str(self.options.copies)]
+        if name in PFSFUSE:
+            up += [f"{key}={value}" for key, value in (self._settings | PFSFUSE[name]).items()]
+        path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"  # this Python's `pfs`
+        environment = os.environ | {"PATH": path, "RTT_US": str(self.rtt_us or "")}
+        subprocess.run(up, check=True, timeout=PEER_TIMEOUT_S, env=environment)
         return directory / "a", directory / "b"
 
     def _remove_scratch(self) -> None:

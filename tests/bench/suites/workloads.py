@@ -17,6 +17,7 @@ from pathlib import Path
 from tests.bench.results import Rates, Table, timed
 from tests.bench.systems import Bench
 
+BESIDE_PEERS = True
 MIB, PAGE = 1 << 20, 4096
 FILES, RANDOM_OPS = 1000, 2000
 FORK = multiprocessing.get_context("fork")
@@ -134,4 +135,5 @@ def add_options(group: argparse._ArgumentGroup) -> None:
 
 
 def run(bench: Bench) -> Table:
-    return bench.compare([partial(WORKLOADS[name], mib=bench.options.mib) for name in bench.options.only])
+    workloads = [partial(WORKLOADS[name], mib=bench.options.mib) for name in bench.options.only]
+    return bench.compare(workloads, mean_without=("stat again files/s",))  # the peers do not cache it
