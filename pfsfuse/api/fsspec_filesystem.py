@@ -8,6 +8,7 @@ import posixpath
 import secrets
 import shutil
 import threading
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 from weakref import WeakValueDictionary
@@ -16,12 +17,10 @@ from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
 
 from pfsfuse.api.blocking import Client
 from pfsfuse.api.results import Stat
-from pfsfuse.api.stream import BufferedStream, Stream
+from pfsfuse.api.stream import BLOCK_BYTES, BufferedStream, Stream
 from pfsfuse.config import Config, load_config
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
-
-READ_BUFFER_BYTES = 64 << 10
 
 # fsspec makes a file system for each thread. They share one client, and so one cache.
 _clients = WeakValueDictionary[Config, Client]()
@@ -29,13 +28,20 @@ _connecting: dict[int, threading.Lock] = {}  # by process id, as a fork may find
 
 
 class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """`config` is the cluster's configuration file; other options are client keys, as for `connect`."""
+    """`config` is the cluster's configuration file; other options are client keys, as for `connect`.
+
+    With `auto_mkdir`, writing or moving a file makes its missing parent directories. A path that holds
+    `*`, `?` or `[` is a pattern only if nothing has that very name.
+    """
 
     protocol = "pfs"
     root_marker = "/"
 
-    def __init__(self, config: str | os.PathLike[str] | None = None, **options: object) -> None:
+    def __init__(
+        self, config: str | os.PathLike[str] | None = None, *, auto_mkdir: bool = True, **options: object
+    ) -> None:
         super().__init__()
+        self.auto_mkdir = auto_mkdir
         if config is None:
             raise UserError("pfs:// needs a configuration file: give config=, or set FSSPEC_PFS_CONFIG")
         # Listings are cached under tokens, so fsspec's options for its own cache mean nothing here.
@@ -95,6 +101,27 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def rm_file(self, path: str) -> None:
         self._client.delete(self._strip_protocol(path))
 
+    def expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: object
+    ) -> list[str]:
+        paths = self._strip_protocol([path] if isinstance(path, str | os.PathLike) else list(path))
+        literal = {one for one in paths if self._only_looks_like_pattern(one)}
+        found = set(literal)
+        if others := [one for one in paths if one not in literal]:
+            with contextlib.suppress(FileNotFoundError):
+                found.update(super().expand_path(others, recursive, maxdepth, **kwargs))
+        for one in literal if recursive else ():
+            found.update(self.find(one, maxdepth, withdirs=True))
+        if not found:
+            raise FileNotFoundError(paths)
+        return sorted(found)
+
+    def copy(self, path1: Any, path2: Any, *args: object, **kwargs: object) -> None:
+        super().copy(*self._spelled_out(path1, path2, self.isdir), *args, **kwargs)
+
+    def get(self, rpath: Any, lpath: Any, *args: object, **kwargs: object) -> None:
+        super().get(*self._spelled_out(rpath, lpath, os.path.isdir), *args, **kwargs)
+
     def rm(self, path: str | list[str], recursive: bool = False, maxdepth: int | None = None) -> None:
         """Removes a symbolic link, and never what it leads to."""
         for match in reversed(self.expand_path(path)):
@@ -104,7 +131,11 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **kwargs: object
     ) -> None:
         """One file or whole directory moves by a rename, which is atomic."""
-        names_one = isinstance(path1, str) and not (glob.has_magic(path1) or path1.endswith("/"))
+        names_one = (
+            isinstance(path1, str)
+            and not path1.endswith("/")
+            and (not glob.has_magic(path1) or self._only_looks_like_pattern(path1))
+        )
         if not (names_one and isinstance(path2, str) and maxdepth is None):
             super().mv(path1, path2, recursive, maxdepth, **kwargs)
             return
@@ -112,7 +143,8 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if source != target and (path2.endswith("/") or self.isdir(target)):
             target = posixpath.join(target, posixpath.basename(source))
         self._client.lstat(source)  # a missing source must leave no new directory behind
-        self._make_parents(target)
+        if self.auto_mkdir:
+            self._make_parents(target)
         self._client.rename(source, target)
 
     def cp_file(self, path1: str, path2: str, **_: object) -> None:
@@ -148,16 +180,16 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             raise ValueError(f"invalid mode: {mode!r}")
         if kind == "r" and "+" not in mode:
             return BufferedStream(
-                Stream(client, client.open(path), path, mode), block_size or READ_BUFFER_BYTES
+                Stream(self, client, client.open(path), path, mode), block_size or BLOCK_BYTES
             )
-        if kind != "r":
+        if kind != "r" and self.auto_mkdir:
             self._make_parents(path)
         if not autocommit:
             if kind in ("r", "a"):
                 raise ValueError(f"a transaction replaces whole files, so it cannot open one as {mode!r}")
             draft = posixpath.join(posixpath.dirname(path), f".pfs-draft-{secrets.token_hex(8)}")
             client.create(draft, stripe_width, replicas=replicas)
-            return _Draft(client, draft, path, mode)
+            return _Draft(self, client, draft, path, mode)
         truncate = False
         if kind != "r":
             try:
@@ -166,7 +198,7 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 if kind == "x":
                     raise
                 truncate = kind == "w"
-        stream = Stream(client, client.open(path, "r+", truncate=truncate), path, mode)
+        stream = Stream(self, client, client.open(path, "r+", truncate=truncate), path, mode)
         if kind == "a":
             stream.seek(0, os.SEEK_END)
         return stream
@@ -192,6 +224,19 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             "mtime": entry.modified,
         } | {key: getattr(entry, key) for key in ("mode", "uid", "gid", "ino", "nlink")}
 
+    def _only_looks_like_pattern(self, path: str) -> bool:
+        return glob.has_magic(path) and self.exists(path)
+
+    def _spelled_out(self, source: Any, target: Any, is_directory: Callable[[str], bool]) -> tuple[Any, Any]:
+        """The two ends of a copy. fsspec would treat the target of `a[1]` as a directory for the matches."""
+        if not (
+            isinstance(source, str) and isinstance(target, str) and self._only_looks_like_pattern(source)
+        ):
+            return source, target
+        if not source.endswith("/") and (target.endswith("/") or is_directory(target)):
+            target = posixpath.join(target, posixpath.basename(source))
+        return (source, target) if self.isdir(source) else ([source], [target])
+
     def _make_parents(self, path: str) -> None:
         if not self.exists(parent := posixpath.dirname(path)):
             with contextlib.suppress(FileExistsError):
@@ -211,8 +256,8 @@ class PfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
 class _Draft(Stream):
     """A file of a transaction: it has a hidden name until the transaction ends."""
 
-    def __init__(self, client: Client, draft: str, path: str, mode: str) -> None:
-        super().__init__(client, client.open(draft, "r+"), path, mode)
+    def __init__(self, fs: PfsFileSystem, client: Client, draft: str, path: str, mode: str) -> None:
+        super().__init__(fs, client, client.open(draft, "r+"), path, mode)
         self._draft = draft
 
     def commit(self) -> None:

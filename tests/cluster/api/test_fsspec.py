@@ -171,6 +171,60 @@ def test_threads_and_pickles_share_the_client(fs, options):
     assert pickle.loads(pickle.dumps(fs))._client is fs._client
 
 
+def test_a_name_that_looks_like_a_pattern_is_taken_as_it_is(fs, here, tmp_path):
+    fs.pipe({f"{here}/a[1]": b"literal", f"{here}/a1": b"match", f"{here}/d[1]/f": b"", f"{here}/d1/f": b""})
+    fs.copy(f"{here}/a[1]", f"{here}/copy")
+    fs.get(f"{here}/a[1]", str(tmp_path / "got"))
+    assert fs.cat(f"{here}/a[1]") == fs.cat(f"{here}/copy") == (tmp_path / "got").read_bytes() == b"literal"
+    fs.mv(f"{here}/a[1]", f"{here}/b[1]")
+    fs.mv([f"{here}/b[1]"], [f"{here}/a[1]"])
+    fs.copy(f"{here}/d[1]", f"{here}/d1", recursive=True)
+    fs.rm([f"{here}/a[1]", f"{here}/copy"])
+    fs.rm(f"{here}/d[1]", recursive=True)
+    assert fs.find(here) == [f"{here}/a1", f"{here}/d1/d[1]/f", f"{here}/d1/f"]
+    fs.rm(f"{here}/a[1]")
+    assert not fs.exists(f"{here}/a1")
+    with pytest.raises(FileNotFoundError):
+        fs.rm(f"{here}/a[1]")
+
+
+@pytest.mark.parametrize("kind", ["blockcache", "filecache", "simplecache"])
+def test_a_chained_cache_serves_the_second_read(fs, here, options, tmp_path, kind):
+    data = os.urandom(200_000)
+    fs.pipe(f"{here}/f", data)
+    chain = {"pfs": options, kind: {"cache_storage": str(tmp_path)}}
+    for expected_bytes in (len(data), 0):
+        before = fs._client.counters()["read_bytes"]
+        with fsspec.open(f"{kind}::pfs://{here}/f", **chain) as file:
+            file.seek(70_000)
+            assert file.read(10) == data[70_000:70_010]
+            file.seek(0)
+            assert file.read() == data
+        assert fs._client.counters()["read_bytes"] - before == expected_bytes
+
+
+def test_a_pickled_file_goes_on_at_its_position(fs, here):
+    fs.pipe(path := f"{here}/f", b"0123456789")
+    for mode in ("rb", "r+b"):
+        with fs.open(path, mode) as file:
+            file.read(3)
+            with pickle.loads(pickle.dumps(file)) as copy:
+                assert (copy.read(), file.read(2)) == (b"3456789", b"34")
+    with fs.open(path, "wb", autocommit=False) as file:
+        file.write(b"new")
+        with pytest.raises(ValueError, match="open for writing"):
+            pickle.dumps(file)
+    pickle.loads(pickle.dumps(file)).commit()
+    assert fs.cat(path) == b"new"
+
+
+def test_auto_mkdir_chooses_whether_parents_are_made(fs, here, options):
+    with pytest.raises(FileNotFoundError):
+        fsspec.filesystem("pfs", auto_mkdir=False, **options).pipe(f"{here}/new/f", b"")
+    fsspec.filesystem("pfs", auto_mkdir=True, **options).pipe(f"{here}/new/f", b"")
+    assert fs.isfile(f"{here}/new/f")
+
+
 def test_the_examples_in_the_manual_run(shared_cluster):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python-api.md").read_text(), re.DOTALL)
     assert len(examples) == 3
