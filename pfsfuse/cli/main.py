@@ -3,6 +3,7 @@
 A subcommand NAME is the click command called NAME in the module NAME of one of the folders in `GROUPS`.
 """
 
+import difflib
 import importlib
 import os
 import pkgutil
@@ -15,17 +16,33 @@ import click
 
 from pfsfuse.errors import UserError
 
-GROUPS = ("cluster", "mounts", "monitor", "maintenance")
+# The folders of commands, with their headings in `pfs --help`.
+GROUPS = {
+    "cluster": "Running a cluster",
+    "mounts": "Mounts, and paths in them",
+    "monitor": "Watching",
+    "maintenance": "Maintenance",
+}
+OTHERS = "Others"
+MAX_SUMMARY = 120  # characters; a longer summary is cut, and one wider than the terminal wraps
+# What people type from habit, and what does the job here.
+SYNONYMS = {"start": "pfs up", "stop": "pfs down", "help": "pfs --help", "version": "pfs --version"}
+SYNONYMS |= dict.fromkeys(("umount", "unmount"), "fusermount3 -u DIR")
 
 
-def _modules() -> dict[str, str]:
-    """For each subcommand, the module that defines it."""
-    modules = {"completion": "pfsfuse.cli.completion"}
-    for group in GROUPS:
+def _modules() -> dict[str, tuple[str, str]]:
+    """For each subcommand, its heading and the module that defines it."""
+    modules = {"completion": (OTHERS, "pfsfuse.cli.completion")}
+    for group, heading in GROUPS.items():
         for module in pkgutil.iter_modules([os.path.join(os.path.dirname(__file__), group)]):
             if not module.name.startswith("_"):
-                modules[module.name] = f"pfsfuse.cli.{group}.{module.name}"
+                modules[module.name] = heading, f"pfsfuse.cli.{group}.{module.name}"
     return modules
+
+
+def _load(name: str, module: str) -> click.Command:
+    command: click.Command = getattr(importlib.import_module(module), name)
+    return command
 
 
 class _LazyGroup(click.Group):
@@ -35,16 +52,37 @@ class _LazyGroup(click.Group):
         return sorted(_modules())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if (module := _modules().get(cmd_name)) is None:
+        if found := _modules().get(cmd_name):
+            return _load(cmd_name, found[1])
+        if ctx.resilient_parsing or cmd_name.startswith("-"):  # completing, or an option out of place
             return None
-        command: click.Command = getattr(importlib.import_module(module), cmd_name)
-        return command
+        word = cmd_name.lower()
+        nearest = [f"pfs {name}" for name in difflib.get_close_matches(word, _modules(), n=2, cutoff=0.65)]
+        guess = [SYNONYMS[word]] if word in SYNONYMS else nearest
+        suggestion = f" Did you mean {' or '.join(map(repr, guess))}?" if guess else ""
+        ctx.fail(f"No such command {cmd_name!r}.{suggestion}")
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        modules = _modules()
+        name_width = max(map(len, modules))
+        for heading in (*GROUPS.values(), OTHERS):
+            with formatter.section(heading):
+                formatter.write_dl(
+                    [
+                        (name.ljust(name_width), _load(name, module).get_short_help_str(MAX_SUMMARY))
+                        for name, (under, module) in sorted(modules.items())
+                        if under == heading
+                    ]
+                )
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="pfsfuse", message="pfsfuse %(version)s")
 def pfs() -> None:
-    """A parallel file system whose mounts behave like one local disk."""
+    """A parallel file system whose mounts behave like one local disk.
+
+    To try it: pfs up DIR, then pfs mount DIR/pfs.toml MOUNT_POINT. Each command takes -h.
+    """
 
 
 def main() -> NoReturn:

@@ -1,17 +1,21 @@
 """`pfs bench`: mixes of reads and writes from several clients, on files that they share."""
 
+import contextlib
 import json
 import math
 import multiprocessing
 import random
 import secrets
+import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator, MutableSequence
+from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -28,8 +32,11 @@ PERCENTILES = 50, 90, 99, 100
 RECORDS_PER_FILE = 64
 MAX_RECORD_BYTES = 16 * MIB
 CONNECT_S = 120.0
+PROGRESS_EVERY_S = 0.2
 
-_all_connected: Barrier  # in a client's process
+# In a client's process:
+_all_connected: Barrier
+_done: MutableSequence[int]  # operations so far, by client, in shared memory
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,22 +100,37 @@ def bench(path: Path, mix: str, ops: int, clients: int, files: int, size: int | 
     _report(workload, mix, results, as_json)
 
 
+@contextlib.contextmanager
+def _progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on standard error, if that is a terminal. The function takes how much is done."""
+    with click.progressbar(
+        length=total, label=label, show_pos=True, width=0, file=sys.stderr, hidden=not sys.stderr.isatty()
+    ) as bar:
+        yield lambda done: bar.update(done - bar.pos)
+
+
 def _fill(pfs: Client, workload: Workload) -> None:
     record = random.randbytes(workload.record_bytes)
-    for name in workload.files:
-        pfs.create(name)
-        fd = pfs.open(name, "r+")
-        for _ in range(RECORDS_PER_FILE):
-            pfs.write(fd, record)
-        pfs.fsync(fd)
-        pfs.close(fd)
+    with _progress("Filling files", len(workload.files) * RECORDS_PER_FILE) as show:
+        for number, name in enumerate(workload.files):
+            pfs.create(name)
+            fd = pfs.open(name, "r+")
+            for written in range(1, RECORDS_PER_FILE + 1):
+                pfs.write(fd, record)
+                show(number * RECORDS_PER_FILE + written)
+            pfs.fsync(fd)
+            pfs.close(fd)
 
 
 def _run_clients(workload: Workload, plans: list[list[str]]) -> list[Timings]:
     context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(len(plans), timeout=CONNECT_S)
-    with ProcessPoolExecutor(len(plans), context, _keep_barrier, (barrier,)) as pool:
-        futures = [pool.submit(_run_client, workload, seed, plan) for seed, plan in enumerate(plans)]
+    barrier, done = context.Barrier(len(plans), timeout=CONNECT_S), context.RawArray("q", len(plans))
+    with ProcessPoolExecutor(len(plans), context, _keep_shared, (barrier, done)) as pool:
+        futures = [pool.submit(_run_client, workload, number, plan) for number, plan in enumerate(plans)]
+        with _progress("Operations   ", sum(map(len, plans))) as show:
+            while wait(futures, PROGRESS_EVERY_S).not_done:
+                show(sum(done))
+            show(sum(done))
         errors = [error for future in futures if (error := future.exception())]
     for error in errors:
         if not isinstance(error, threading.BrokenBarrierError | BrokenProcessPool):
@@ -118,14 +140,14 @@ def _run_clients(workload: Workload, plans: list[list[str]]) -> list[Timings]:
     return [future.result() for future in futures]
 
 
-def _keep_barrier(barrier: Barrier) -> None:
-    global _all_connected
-    _all_connected = barrier
+def _keep_shared(barrier: Barrier, done: Any) -> None:
+    global _all_connected, _done
+    _all_connected, _done = barrier, done
 
 
-def _run_client(workload: Workload, seed: int, plan: list[str]) -> Timings:
+def _run_client(workload: Workload, number: int, plan: list[str]) -> Timings:
     """With the smallest cache there is, so that reads reach the replicas."""
-    chance, size = random.Random(seed), workload.record_bytes
+    chance, size = random.Random(number), workload.record_bytes
     record = chance.randbytes(size)
     try:
         pfs = connect(workload.config.path, cache_size=2 * workload.config.block_bytes)
@@ -145,6 +167,7 @@ def _run_client(workload: Workload, seed: int, plan: list[str]) -> Timings:
                 timings.cache_hits += pfs.read(fd, size, offset).cache_hit
             pfs.close(fd)
             timings.seconds[kind].append(time.monotonic() - started_at)
+            _done[number] += 1
         timings.ended_at = time.monotonic()
     return timings
 

@@ -3,23 +3,28 @@
 import contextlib
 import itertools
 import json
+import os
+import shutil
 import sys
+import termios
 import time
-from collections.abc import Callable, Iterator
+import tty
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 import click
 import msgspec
 import trio
 
-from pfsfuse.client.admin import administer
+from pfsfuse.client.admin import administer, cluster_unreachable
 from pfsfuse.config import Config, load_config
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.overview import Activity, Meter, Overview, Rates, overview
 from pfsfuse.protocol.messages.status import GetStatus
 from pfsfuse.rpc.channel import Channel
 
-PATIENCE_S = 3.0
+STATUS_TIMEOUT_S = 3.0
+MIN_NAME_WIDTH = 12
 SERVER_HEAD = "SERVER", "STATE", "READ/s", "WRITE/s", "REQUESTS/s", "FREE"
 CLIENT_HEAD = "CLIENT", "READ/s", "WRITE/s", "I/O/s", "META/s", "HITS", "REVOKED/s", "NAME"
 
@@ -39,10 +44,44 @@ CLIENT_HEAD = "CLIENT", "READ/s", "WRITE/s", "I/O/s", "META/s", "HITS", "REVOKED
 @click.option("-n", "--count", type=click.IntRange(1), metavar="N", help="Stop after N reports.")
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each report.")
 def top(path: Path, interval_s: float, count: int | None, as_json: bool) -> None:
-    """Watch the traffic of each server and client. Ctrl-C ends it."""
+    """Watch the traffic of each server and client. q or Ctrl-C ends it."""
     config = load_config(path)
-    with _screen(redraw=sys.stdout.isatty() and not count and not as_json) as show:
-        administer(config, lambda channel: _watch(config, channel, interval_s, count, as_json, show))
+
+    async def watch(channel: Channel) -> None:
+        async with trio.open_nursery() as nursery:
+            if keyboard is not None:
+                nursery.start_soon(_until_quit, keyboard, nursery.cancel_scope)
+            await _watch(config, channel, interval_s, count, as_json, show)
+            nursery.cancel_scope.cancel()
+
+    with _keyboard() as keyboard, _screen(redraw=sys.stdout.isatty() and not count and not as_json) as show:
+        administer(config, watch)
+
+
+@contextlib.contextmanager
+def _keyboard() -> Iterator[int | None]:
+    """The terminal, set to pass on each key at once. None in a pipeline or a background job."""
+    try:
+        is_interactive = sys.stdout.isatty() and os.tcgetpgrp(0) == os.getpgrp()
+    except OSError:
+        is_interactive = False
+    if not is_interactive:
+        yield None
+        return
+    settings = termios.tcgetattr(0)
+    try:
+        tty.setcbreak(0, termios.TCSANOW)
+        yield 0
+    finally:
+        with contextlib.suppress(termios.error):  # the terminal may have gone
+            termios.tcsetattr(0, termios.TCSAFLUSH, settings)
+
+
+async def _until_quit(keyboard: int, scope: trio.CancelScope) -> None:
+    while not scope.cancel_called:
+        await trio.lowlevel.wait_readable(keyboard)
+        if not (keys := os.read(keyboard, 64)) or b"q" in keys.lower():
+            scope.cancel()
 
 
 @contextlib.contextmanager
@@ -54,7 +93,7 @@ def _screen(redraw: bool) -> Iterator[Callable[[str], None]]:
     from rich.text import Text
 
     with Live(screen=True, auto_refresh=False) as live:
-        yield lambda report: live.update(Text(report, no_wrap=True, overflow="ellipsis"), refresh=True)
+        yield lambda report: live.update(Text(report), refresh=True)
 
 
 async def _watch(
@@ -70,11 +109,11 @@ async def _watch(
     for _ in range(count) if count else itertools.count():
         await trio.sleep(interval_s)
         status = None
-        with trio.move_on_after(PATIENCE_S), contextlib.suppress(OSError):
+        with trio.move_on_after(STATUS_TIMEOUT_S), contextlib.suppress(OSError):
             status = await channel.call(GetStatus())
         if status is None:
-            trouble = channel.describe_unreachable()
-            show(json.dumps({"health": "down", "problems": [trouble]}) if as_json else f"{trouble}\n")
+            problem = cluster_unreachable(config, channel).strerror
+            show(json.dumps({"health": "down", "problems": [problem]}) if as_json else f"{problem}\n")
             continue
         cluster, activity = overview(config, status), meter.activity(status)
         if as_json:
@@ -91,11 +130,27 @@ def _report(cluster: Overview, activity: Activity) -> str:
         servers.append([server.name, server.state, *cells, text.size(server.free_bytes)])
     busiest_first = sorted(cluster.clients, key=lambda c: _load(activity.clients.get(c.id)), reverse=True)
     clients = [[c.id, *_client_cells(activity.clients.get(c.id)), c.name] for c in busiest_first]
-    title = "; ".join(
-        [f"{time.strftime('%H:%M:%S')}  {cluster.cluster}: {cluster.health}", *cluster.problems]
-    )
-    tables = text.table(SERVER_HEAD, servers, (0, 1)), text.table(CLIENT_HEAD, clients, (7,))
-    return "\n\n".join((text.printable(title), *tables)) + "\n"
+    title = [f"{time.strftime('%H:%M:%S')}  {cluster.cluster}: {cluster.health}"]
+    title += (f"  {text.printable(problem)}" for problem in cluster.problems)
+    tables = _fitted(SERVER_HEAD, servers, (0, 1), 0), _fitted(CLIENT_HEAD, clients, (7,), 7)
+    return "\n\n".join(("\n".join(title), *tables)) + "\n"
+
+
+def _fitted(
+    head: Sequence[str], rows: Sequence[Sequence[object]], text_columns: Collection[int], name_column: int
+) -> str:
+    """A table as wide as the terminal at most. Long names lose their start, as their ends tell them apart."""
+    whole = text.table(head, rows, text_columns)
+    excess = max(map(len, whole.splitlines())) - shutil.get_terminal_size().columns
+    if excess <= 0 or not rows or not sys.stdout.isatty():
+        return whole
+    names = [text.printable(str(row[name_column])) for row in rows]
+    width = max(MIN_NAME_WIDTH, max(map(len, names)) - excess)
+    names = [name if len(name) <= width else "..." + name[3 - width :] for name in names]
+    rows = [
+        [*row[:name_column], name, *row[name_column + 1 :]] for row, name in zip(rows, names, strict=True)
+    ]
+    return text.table(head, rows, text_columns)
 
 
 def _load(rates: Rates | None) -> tuple[float, float]:

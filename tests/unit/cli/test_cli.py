@@ -1,6 +1,7 @@
 """The frame of the `pfs` command, and the subcommands that need no server."""
 
 import errno
+import re
 import socket
 import stat
 import subprocess
@@ -53,12 +54,25 @@ def test_exit_statuses():
 
 
 def test_help_version_and_usage():
-    listed = {line.split()[0] for line in pfs("--help").stdout.partition("Commands:\n")[2].splitlines()}
-    assert {"up", "down", "serve", "init"} <= listed
-    assert not {"main", "mount_helper", "_local"} & listed
+    sections = re.findall(r"(?m)^(\S.*):\n((?:  .*\n)+)", pfs("--help").stdout)
+    listed = {heading: set(re.findall(r"(?m)^  (\w+)", rows)) for heading, rows in sections}
+    assert {"up", "down", "serve", "init"} <= listed["Running a cluster"]
+    assert {"status", "top"} <= listed["Watching"]
+    assert set().union(*listed.values()) == set(main.pfs.list_commands(None))
+    assert not {"main", "mount_helper", "_local"} & set(main.pfs.list_commands(None))
     assert pfs("--version").stdout.startswith("pfsfuse 0.")
     assert "No such command 'upp'" in refusal("upp")
     assert "pfs up --help" in refusal("up")
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("stauts", "pfs status"), ("MOUNT", "pfs mount"), ("umount", "fusermount3 -u DIR")]
+)
+def test_a_mistyped_command_gets_a_suggestion(capsys, typed, meant):
+    with pytest.raises(SystemExit) as caught:
+        main.run(main.pfs, "pfs", [typed])
+    assert caught.value.code == 2
+    assert f"'{meant}'" in capsys.readouterr().err.partition("Did you mean")[2]
 
 
 def test_completion(monkeypatch):
