@@ -1,0 +1,1 @@
+"""Where release 0.1 had `pfsfuse.api`. Its pickles, and fsspec's JSON, name classes by these modules."""
