@@ -1,6 +1,5 @@
 """Starting a mount, in the foreground or as a daemon."""
 
-import importlib
 import logging
 import logging.handlers
 import os
@@ -29,7 +28,6 @@ def mount(config_path: Path, directory: Path, option_lists: Iterable[str], *, fo
     config = load_config(config_path, options.client)
     mount_point = _checked(directory)
     _check_device()
-    importlib.import_module("pfsfuse.mount.fuse.device")  # its C library must be loaded before pyfuse3
     from pfsfuse.mount.serve import serve
 
     def run(on_ready: Callable[[], None]) -> None:

@@ -1,16 +1,13 @@
 """One mount, from mounting to unmounting."""
 
 import contextlib
-import errno
 import logging
 import os
 import re
 import signal
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import pyfuse3
 import trio
 
 from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
@@ -19,10 +16,12 @@ from pfsfuse.config import Config
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.metrics import Endpoint
 from pfsfuse.mount.fuse import device, requests
-from pfsfuse.mount.fuse.request_loop import RequestLoop
+from pfsfuse.mount.fuse.binding import Binding
+from pfsfuse.mount.fuse.request_loop import RequestLoop, handlers_of
 from pfsfuse.mount.kernel_cache.invalidation_threads import InvalidationThreads
 from pfsfuse.mount.metrics import client_reading
 from pfsfuse.mount.modes import Parts, open_close_mode, strict_mode
+from pfsfuse.protocol.messages.metadata import GetSpace
 
 log = logging.getLogger(__name__)
 READ_AHEAD_KIB = 1024
@@ -42,11 +41,17 @@ async def serve(
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         async with open_core(config, f"mount {mount_point}") as core, mode(core, threads) as parts:
             core.metric_sources.append(device.request_counts)
-            loop = RequestLoop(parts.diverted.receive)
-            _mount(parts.handlers, config, mount_point, kernel_options)
+            binding = Binding(lambda: core.session.ask(GetSpace()), parts.handlers.target_of)
+            loop = RequestLoop(
+                handlers_of(parts.handlers) | parts.diverted.handlers | binding.handlers,
+                lambda: core.has_unreachable_server,
+                allow_root="allow_root" in kernel_options,
+            )
+            binding.mount(mount_point, _fuse_options(config, kernel_options))
             core.table.outer = parts.kernel
             try:
                 async with trio.open_nursery() as nursery:
+                    await binding.start(nursery)
                     nursery.start_soon(_until_unmounted, loop, parts, nursery.cancel_scope)
                     nursery.start_soon(endpoint.serve, lambda: client_reading(core))
                     await trio.to_thread.run_sync(_tune, mount_point, abandon_on_cancel=True)
@@ -57,7 +62,7 @@ async def serve(
                     nursery.cancel_scope.cancel()
             finally:
                 core.table.outer = InvalidationHooks()
-                pyfuse3.close()
+                binding.close()
     log.info("unmounted %s", mount_point)
 
 
@@ -67,35 +72,9 @@ async def _until_unmounted(loop: RequestLoop, parts: Parts, scope: trio.CancelSc
     scope.cancel()
 
 
-def _mount(
-    handlers: pyfuse3.Operations, config: Config, mount_point: Path, kernel_options: list[str]
-) -> None:
+def _fuse_options(config: Config, kernel_options: list[str]) -> list[str]:
     source = re.sub(r"[^ -~]", "?", str(config.path)).replace("\\", "\\\\").replace(",", "\\,")
-    options = {*kernel_options, "default_permissions", "subtype=pfsfuse", f"fsname={source}"}
-    logging.getLogger("pyfuse3").addFilter(_is_news)
-    # libfuse and fusermount3 tell their reasons on standard error only.
-    with tempfile.TemporaryFile() as reasons:
-        errors = os.dup(2)
-        os.dup2(reasons.fileno(), 2)
-        try:
-            pyfuse3.init(handlers, str(mount_point), options)
-        except RuntimeError:
-            reasons.seek(0)
-            raise UserError(
-                f"cannot mount on {mount_point}: {reasons.read().decode(errors='replace')}"
-            ) from None
-        finally:
-            os.dup2(errors, 2)
-            os.close(errors)
-    if device.state.device < 0:
-        pyfuse3.close()
-        raise UserError("this libfuse cannot carry locks between mounts; install libfuse 3.13 or later")
-    os.set_blocking(device.state.device, False)
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """A reply finds nobody waiting when an unmount has overtaken its request."""
-    return not record.getMessage().endswith(f"failed with {os.strerror(errno.ENOENT)}")
+    return [*kernel_options, "default_permissions", "subtype=pfsfuse", f"fsname={source}"]
 
 
 def _tune(mount_point: Path) -> None:

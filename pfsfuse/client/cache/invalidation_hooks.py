@@ -14,7 +14,10 @@ class InvalidationHooks:
         """Forget this part of a file."""
 
     def drop_all_names_and_attributes(self) -> None:
-        """Takes effect before it returns."""
+        """Attributes are gone when it returns. Names follow within a second."""
+
+    async def wait_until_names_dropped(self) -> None:
+        """After `drop_all_names_and_attributes`. Await it before giving up the tokens."""
 
     def drop_all_bytes(self) -> None:
         """Starts to forget the content of every file."""

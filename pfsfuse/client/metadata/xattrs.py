@@ -10,6 +10,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT
+from pfsfuse.protocol.messages.membership import ChangeReplicas
 from pfsfuse.protocol.messages.metadata import SetLayout, SetXattr
 
 OURS = b"user.pfs."
@@ -34,6 +35,10 @@ async def get(core: Core, inode: Inode, name: bytes) -> bytes:
     raise fail(errno.ENODATA)
 
 
+async def names(core: Core, inode: Inode) -> list[bytes]:
+    return list(await core.names.xattrs(inode))
+
+
 async def put(core: Core, inode: Inode, name: bytes, value: bytes | None, flags: int = 0) -> None:
     """A value of None removes the attribute."""
     if name in (STRIPE_WIDTH, REPLICAS):
@@ -41,7 +46,12 @@ async def put(core: Core, inode: Inode, name: bytes, value: bytes | None, flags:
         if not (text.isdigit() and len(text) < 6) or (value is not None and not int(text)):
             raise fail(errno.EINVAL, "expected a number from 1 up")
         width, replicas = (int(text), None) if name == STRIPE_WIDTH else (None, int(text))
-        await core.names.perform(SetLayout(inode.ino, width, replicas))
+        try:
+            await core.names.perform(SetLayout(inode.ino, width, replicas))
+        except OSError as error:
+            if error.errno != errno.ENOTEMPTY or replicas is None:
+                raise
+            await core.session.ask(ChangeReplicas(inode.ino, replicas))  # EINPROGRESS while data is copied
     elif name.startswith(OURS):
         raise fail(errno.EPERM)
     elif name.startswith(STORED):

@@ -1,1 +1,1 @@
-"""The FUSE device and its request loop: all that leans on the insides of pyfuse3 or libfuse."""
+"""The FUSE device, its wire format and its request loop. Only `binding` uses pyfuse3 and libfuse."""

@@ -1,80 +1,30 @@
-"""The FUSE device, for what pyfuse3 does not bind: its wire format, and the C shim that exposes it.
+"""This process's FUSE device: what was agreed with the kernel, and the notifications sent to it."""
 
-The shim copies the start of each request to where Python can see it, keeps the opcodes in `RAW_OPCODES`
-from libfuse, and adds flags to the INIT reply. Import this module before pyfuse3.
-"""
-
-import ctypes
-import importlib.util
 import os
 import struct
-from enum import IntEnum, IntFlag
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pfsfuse.errors import UserError
+from pfsfuse.mount.fuse.structs import IN_HEADER, INIT_IN, INIT_OUT, OUT_HEADER, PAGE
+from pfsfuse.mount.fuse.structs import Feature as Feature
+from pfsfuse.mount.fuse.structs import Opcode as Opcode
+from pfsfuse.rpc.frames import Buffer
 
-
-class Opcode(IntEnum):
-    LOOKUP = 1
-    FORGET = 2
-    GETATTR = 3
-    SETATTR = 4
-    READLINK = 5
-    SYMLINK = 6
-    MKNOD = 8
-    MKDIR = 9
-    UNLINK = 10
-    RMDIR = 11
-    RENAME = 12
-    LINK = 13
-    OPEN = 14
-    READ = 15
-    WRITE = 16
-    STATFS = 17
-    RELEASE = 18
-    FSYNC = 20
-    SETXATTR = 21
-    GETXATTR = 22
-    LISTXATTR = 23
-    REMOVEXATTR = 24
-    FLUSH = 25
-    OPENDIR = 27
-    GETLK = 31
-    SETLK = 32
-    SETLKW = 33
-    CREATE = 35
-    INTERRUPT = 36
-    FALLOCATE = 43
-    READDIRPLUS = 44
-    RENAME2 = 45
-    LSEEK = 46
-    COPY_FILE_RANGE = 47
-
-
-class Feature(IntFlag):
-    POSIX_LOCKS = 1 << 1
-    FLOCK_LOCKS = 1 << 10
-    AUTO_INVAL_DATA = 1 << 12  # each read checks the attributes' timeout, and so the lease
-    CACHE_SYMLINKS = 1 << 23
-    HANDLE_KILLPRIV_V2 = 1 << 28  # spares a getxattr before each write
-    DIRECT_IO_ALLOW_MMAP = 1 << 36
-
-
-RAW_OPCODES = (
-    Opcode.GETLK,
-    Opcode.SETLK,
-    Opcode.SETLKW,
-    Opcode.INTERRUPT,
-    Opcode.FALLOCATE,
-    Opcode.LSEEK,
-    Opcode.COPY_FILE_RANGE,
-)
-NOTIFY_INVALIDATE_INODE, NOTIFY_INCREMENT_EPOCH = 2, 8
-IN_HEADER, OUT_HEADER = struct.Struct("=IIQQIII4x"), struct.Struct("=IiQ")
-UNIQUE_AND_PID = struct.Struct("=8xQ16xI")
+MAJOR, MINOR = 7, 39  # of the protocol
+MINOR_WITH_EXPIRY, MINOR_WITH_RESEND, MINOR_WITH_PRUNING = 38, 40, 45  # Linux 6.2, 6.9 and 6.18
+MAX_WRITE_BYTES = 1 << 20
+# No read may queue in the kernel behind others: an invalidation could be waiting for its pages.
+MAX_BACKGROUND = 0xFFFF
+NOTIFY_INVALIDATE_INODE, NOTIFY_INVALIDATE_ENTRY, NOTIFY_STORE, NOTIFY_RESEND, NOTIFY_PRUNE = 2, 3, 4, 7, 9
+EXPIRE_ONLY = 1
+_INVALIDATE_INODE = struct.Struct("=IiQQqq")
 
 
 class RawRequest(NamedTuple):
+    """A request about locks."""
+
     opcode: int
     unique: int
     ino: int
@@ -82,74 +32,86 @@ class RawRequest(NamedTuple):
     body: bytes
 
 
-class _State(ctypes.Structure):
-    _fields_ = (
-        ("head", ctypes.c_ubyte * 128),
-        ("counts", ctypes.c_uint64 * 64),
-        ("divert", ctypes.c_uint64),
-        ("wanted", ctypes.c_uint64),
-        ("granted", ctypes.c_uint64),
-        ("diverted", ctypes.c_int32),
-        ("device", ctypes.c_int32),
-    )
+@dataclass(slots=True)
+class _State:
+    device: int = -1
+    init_request: bytes = b""
+    kernel_minor: int = 0
+    granted: int = 0  # of `Feature`
+    counts: Counter[int] = field(default_factory=Counter)  # requests so far, by opcode
+    logs_requests: bool = False
 
 
-def _load_shim() -> ctypes.CDLL:
-    spec = importlib.util.find_spec("pfsfuse.mount.fuse._shim")
-    if spec is None:
-        raise UserError("the mount's C library is not built; install pfsfuse again with pip")
-    try:
-        return ctypes.CDLL(spec.origin, ctypes.RTLD_GLOBAL)
-    except OSError as error:
-        raise UserError(f"libfuse 3 is missing ({error}); install it with: apt install fuse3") from None
+state = _State()
 
 
-_shim = _load_shim()
-state = _State.in_dll(_shim, "pfs_state")
-state.divert, state.wanted = sum(1 << opcode for opcode in RAW_OPCODES), sum(Feature)
-head = memoryview(state.head).cast("B")  # valid until a handler's first await
-
-
-def body(layout: struct.Struct) -> tuple[int, ...]:
-    """The fields of the request being handled. Call it before the first await."""
-    return layout.unpack_from(head, IN_HEADER.size)
-
-
-def opcode() -> int:
-    return int(IN_HEADER.unpack_from(head)[1])
-
-
-def caller_pid() -> int:
-    return int(IN_HEADER.unpack_from(head)[6])
-
-
-def take_raw_request() -> RawRequest:
-    state.diverted = 0
-    _, opcode, unique, ino, _, _, pid = IN_HEADER.unpack_from(head)
-    return RawRequest(opcode, unique, ino, pid, bytes(head[IN_HEADER.size :]))
+def negotiate(init_request: bytes) -> bytes:
+    """Record what the kernel offers. Returns the reply to its INIT."""
+    minor, read_ahead, flags, upper_flags = INIT_IN.unpack_from(init_request + bytes(4), IN_HEADER.size)
+    granted = (flags | upper_flags << 32) & sum(Feature)
+    state.init_request, state.kernel_minor, state.granted = init_request, minor, granted
+    limits = MAX_BACKGROUND, MAX_BACKGROUND, MAX_WRITE_BYTES, 1, MAX_WRITE_BYTES // PAGE
+    return INIT_OUT.pack(MAJOR, MINOR, read_ahead, granted & 0xFFFF_FFFF, *limits, granted >> 32)
 
 
 def has(feature: Feature) -> bool:
     return bool(state.granted & feature.value)
 
 
+def can_expire_names() -> bool:
+    return state.kernel_minor >= MINOR_WITH_EXPIRY
+
+
+def can_prune() -> bool:
+    return state.kernel_minor >= MINOR_WITH_PRUNING
+
+
+def can_resend() -> bool:
+    return state.kernel_minor >= MINOR_WITH_RESEND
+
+
 def request_counts() -> dict[str, int]:
     return {f"kernel_{opcode.name.lower()}": state.counts[opcode] for opcode in Opcode}
 
 
-def reply(unique: int, error: int, payload: bytes = b"") -> None:
-    _send(-error, unique, payload)
+# A notification raises FileNotFoundError if the kernel does not have its subject.
 
 
-def invalidate_bytes(ino: int, start: int, length: int) -> None:
+def invalidate_attributes(node_id: int) -> None:
+    """Takes no lock that a request could hold. Cached access control lists go too."""
+    message = _INVALIDATE_INODE.pack(_INVALIDATE_INODE.size, NOTIFY_INVALIDATE_INODE, 0, node_id, -1, 0)
+    os.write(state.device, message)
+
+
+def invalidate_bytes(node_id: int, start: int, length: int) -> None:
     """A length of 0 means to the end. Waits for locked pages, and writes dirty ones back first."""
-    _send(NOTIFY_INVALIDATE_INODE, 0, struct.pack("=Qqq", ino, start, length))
+    _notify(NOTIFY_INVALIDATE_INODE, struct.pack("=Qqq", node_id, start, length))
 
 
-def invalidate_all_names() -> None:
-    """Takes no lock. Before Linux 6.16 it fails with EINVAL."""
-    _send(NOTIFY_INCREMENT_EPOCH, 0, b"")
+def store(node_id: int, offset: int, data: Buffer) -> None:
+    """Put bytes in the page cache, and raise the kernel's size of the file to their end. Locks the pages."""
+    _notify(NOTIFY_STORE, struct.pack("=QQI4x", node_id, offset, len(data)) + data)
 
 
-def _send(code: int, unique: int, payload: bytes) -> None:
-    os.write(state.device, OUT_HEADER.pack(OUT_HEADER.size + len(payload), code, unique) + payload)
+def expire_name(parent: int, name: bytes) -> None:
+    """Have the kernel look the name up again before its next use. Waits for the directory's lock."""
+    _notify(NOTIFY_INVALIDATE_ENTRY, struct.pack("=QII", parent, len(name), EXPIRE_ONLY) + name + b"\0")
+
+
+def delete_name(parent: int, name: bytes) -> None:
+    """As if it were unlinked: the kernel detaches what is mounted on it. Waits for the directory's lock."""
+    _notify(NOTIFY_INVALIDATE_ENTRY, struct.pack("=QII", parent, len(name), 0) + name + b"\0")
+
+
+def prune(node_ids: Sequence[int]) -> None:
+    """Have the kernel forget those of these inodes that nothing uses."""
+    _notify(NOTIFY_PRUNE, struct.pack(f"=I12x{len(node_ids)}Q", len(node_ids), *node_ids))
+
+
+def resend() -> None:
+    """Have the kernel repeat the requests that were read and not answered. Needs Linux 6.9."""
+    _notify(NOTIFY_RESEND, b"")
+
+
+def _notify(code: int, payload: bytes) -> None:
+    os.write(state.device, OUT_HEADER.pack(OUT_HEADER.size + len(payload), code, 0) + payload)

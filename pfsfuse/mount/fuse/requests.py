@@ -1,101 +1,83 @@
-"""The requests being handled: each gets an errno whatever happens, and a signal can end its wait."""
+"""A request from the kernel, and what /proc tells about the thread that sent it."""
 
-import errno
-import functools
-import logging
+import contextlib
 import re
 import signal
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from struct import Struct
+from typing import Any
 
 import trio
-from pyfuse3 import FUSEError
 
-from pfsfuse.mount.fuse import device
+from pfsfuse.mount.fuse.structs import IN_HEADER
+from pfsfuse.rpc.frames import Buffer
 
-log = logging.getLogger(__name__)
-P = ParamSpec("P")
-T = TypeVar("T")
-RECHECK_S = 0.1
+BODY = IN_HEADER.size
 PF_EXITING = 4
 
-_scopes: dict[int, trio.CancelScope] = {}
-_callers: dict[int, int] = {}
-# A worker's requests share a cancel scope until one is cancelled: a new one costs more than most do.
-_worker_scopes: dict[trio.lowlevel.Task, trio.CancelScope] = {}
 
+class Request:
+    """The request that a worker is serving. It stays as it is until the handler returns, and is then reused.
 
-async def run_worker(work: Callable[..., Awaitable[None]], *arguments: object) -> None:
-    task = trio.lowlevel.current_task()
-    _worker_scopes[task] = trio.CancelScope().__enter__()
-    try:
-        await work(*arguments)
-    finally:
-        _worker_scopes.pop(task).__exit__(None, None, None)
-
-
-def handler(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
-    """For pyfuse3's handlers, in which any exception but FUSEError would end the mount."""
-
-    @functools.wraps(function)
-    async def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
-        unique, _callers[unique] = device.UNIQUE_AND_PID.unpack_from(device.head)
-        task = trio.lowlevel.current_task()
-        _scopes[unique] = scope = _worker_scopes[task]
-        try:
-            return await function(*arguments, **keywords)
-        except Exception as error:
-            raise FUSEError(_errno_of(error)) from None
-        except BaseException:
-            if not scope.cancel_called:
-                raise
-            raise FUSEError(errno.EINTR) from None
-        finally:
-            del _scopes[unique], _callers[unique]
-            if scope.cancel_called:
-                scope.__exit__(None, None, None)
-                _worker_scopes[task] = trio.CancelScope().__enter__()
-
-    return guarded
-
-
-def answer_soon(nursery: trio.Nursery, unique: int, work: Callable[[], Awaitable[bytes]]) -> None:
-    """The same for a request that pyfuse3 never sees."""
-    _scopes[unique] = scope = trio.CancelScope()
-
-    async def answer() -> None:
-        code, payload = errno.EINTR, b""
-        try:
-            with scope:
-                code, payload = 0, await work()
-        except Exception as error:
-            code = _errno_of(error)
-        del _scopes[unique]
-        try:
-            device.reply(unique, code, payload)
-        except OSError as error:
-            log.debug("the kernel no longer waits for a reply: %s", error)
-
-    nursery.start_soon(answer)
-
-
-async def interrupt(unique: int, is_warranted: Callable[[], bool]) -> None:
-    """Programs do not expect EINTR from a disk, so a call that is making progress is left to finish.
-
-    Even when some server is away the call gets a moment, since it may not need that one.
+    `node` is the id of the inode that it concerns: for a request about a name, the directory. `pid` is the
+    calling thread, or 0 if that is the kernel's or lies outside this process's namespace.
     """
-    while unique in _scopes and not is_dying(_callers.get(unique, 0)):
-        await trio.sleep(RECHECK_S)
-        if is_warranted():
-            break
-    if scope := _scopes.get(unique):
-        scope.cancel()
+
+    __slots__ = ("data", "gid", "node", "opcode", "pid", "scope", "uid", "unique")
+
+    def __init__(self) -> None:
+        self.data = b""  # with the header
+        self.opcode = self.unique = self.node = self.uid = self.gid = self.pid = 0
+        self.scope = trio.CancelScope()
+
+    def fields(self, layout: Struct) -> tuple[Any, ...]:
+        return layout.unpack_from(self.data, BODY)
+
+    def name(self, after: Struct | None = None) -> bytes:
+        """The name that follows the fields."""
+        start = BODY + after.size if after else BODY
+        return self.data[start : self.data.index(0, start)]
+
+    def two_names(self, after: Struct | None = None) -> list[bytes]:
+        return self.data[BODY + after.size if after else BODY :].split(b"\0", 2)[:2]
+
+    def bulk(self, after: Struct) -> memoryview:
+        """The bytes that follow the fields. They never change, so they may be kept."""
+        return memoryview(self.data)[BODY + after.size :]
+
+
+# Returns the body of the reply, or None for a request that takes no reply. An OSError becomes its errno.
+Handler = Callable[[Request], Awaitable[Buffer | None]]
+
+
+_by_worker: dict[trio.lowlevel.Task, Request] = {}
+
+
+@contextlib.contextmanager
+def worker_request() -> Iterator[Request]:
+    """The one `Request` of the task that calls this."""
+    task = trio.lowlevel.current_task()
+    _by_worker[task] = Request()
+    try:
+        yield _by_worker[task]
+    finally:
+        del _by_worker[task]
+
+
+def in_progress() -> list[Request]:
+    return [request for request in _by_worker.values() if request.unique]
+
+
+def current_unique() -> int:
+    """Of the request whose handler calls this; 0 outside a handler."""
+    request = _by_worker.get(trio.lowlevel.current_task())
+    return request.unique if request else 0
 
 
 def interrupt_all() -> None:
-    for scope in _scopes.values():
-        scope.cancel()
+    for request in in_progress():
+        request.scope.cancel()
 
 
 def is_dying(pid: int) -> bool:
@@ -108,8 +90,10 @@ def is_dying(pid: int) -> bool:
     return bool(flags & PF_EXITING) or any(int(mask, 16) >> signal.SIGKILL - 1 & 1 for mask in pending)
 
 
-def _errno_of(error: Exception) -> int:
-    if isinstance(error, OSError | FUSEError) and error.errno:
-        return error.errno
-    log.error("a request failed", exc_info=error)
-    return errno.EIO
+def groups_of(pid: int) -> frozenset[int]:
+    """A thread's supplementary groups; none if it cannot be seen."""
+    try:
+        lines = re.findall(rb"^Groups:(.*)", Path(f"/proc/{pid}/status").read_bytes(), re.M)
+    except OSError:
+        return frozenset()
+    return frozenset(int(group) for line in lines for group in line.split())

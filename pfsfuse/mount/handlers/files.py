@@ -1,35 +1,27 @@
-"""pyfuse3's handlers for open files."""
+"""The handlers for open files."""
 
 import errno
 import os
 import stat
-import struct
 from dataclasses import dataclass
-
-import pyfuse3
-from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from pfsfuse.client.cache.inode import Handle, Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.permissions import User, check_access
 from pfsfuse.errors import fail
-from pfsfuse.mount.fuse import device
-from pfsfuse.mount.fuse.requests import handler, is_dying
+from pfsfuse.mount.fuse import device, structs
+from pfsfuse.mount.fuse.receipts import receipts
+from pfsfuse.mount.fuse.requests import Request, groups_of, is_dying
+from pfsfuse.mount.fuse.structs import IO_DIRECT, IO_IN, NUMBER, SIZE_OUT, WRITE_KILL_PRIVILEGES, WRITE_MAPPED
+from pfsfuse.mount.handlers.attributes import attribute_change
 from pfsfuse.mount.handlers.locks import LockHandlers
 from pfsfuse.mount.handlers.namespace import NameHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.protocol.messages import metadata as wire
-from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.rpc.frames import Buffer
 
-# The fields of requests that pyfuse3 leaves out.
-IO_IN = struct.Struct("=20xI8xI")  # the request's flags, and the file's
-OPEN_IN, CREATE_IN, SETATTR_IN = struct.Struct("=4xI"), struct.Struct("=12xI"), struct.Struct("=I")
-FLUSH_IN = struct.Struct("=16xQ")  # the lock owner
-WRITE_MAPPED, IO_DIRECT, WRITE_KILL_PRIVILEGES = 1, 2, 4
-OPEN_KILL_PRIVILEGES, SETATTR_KILL_PRIVILEGES = 1, 1 << 11
 PRIVILEGES = stat.S_ISUID | stat.S_ISGID
 ACCESS = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
 
@@ -48,97 +40,91 @@ class Handlers(NameHandlers):
         self.files: dict[int, OpenFile] = {}
         self._pages, self._locks = pages, locks
 
-    @handler
-    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        node = self._nodes[inode]
+    async def open(self, request: Request) -> bytes:
+        node, (flags, how) = self._nodes[request.node], request.fields(structs.OPEN_IN)
         if flags & os.O_TRUNC:
-            await self._truncate(node, 0, bool(device.body(OPEN_IN)[0] & OPEN_KILL_PRIVILEGES))
-        return await self._open(node, flags)
+            await self._truncate(node, 0, bool(how & structs.OPEN_KILL_PRIVILEGES))
+        return self._open(node, flags)
 
-    @handler
-    async def create(
-        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
-    ) -> tuple[FileInfo, EntryAttributes]:
-        parent, kills = self._nodes[parent_inode], bool(device.body(CREATE_IN)[0] & OPEN_KILL_PRIVILEGES)
-        exclusive, writes = bool(flags & os.O_EXCL), flags & os.O_ACCMODE != os.O_RDONLY
-        inode, created = await self._names.create(
-            wire.Create(parent_inode, name, mode, ctx.uid, ctx.gid, exclusive, writes)
-        )
-        node = self._nodes.looked_up(parent, name, inode)
+    async def create(self, request: Request) -> bytes:
+        parent, change, flags, kills = self._creation(request)
+        change.write = flags & os.O_ACCMODE != os.O_RDONLY
+        inode, created = await self._names.create(change)
+        node = self._nodes.looked_up(parent, change.name, inode)
         try:
             if not created:  # another mount was first, so the kernel has checked nothing
-                check_opening(inode, flags, ctx)
+                check_opening(inode, flags, request)
                 if flags & os.O_TRUNC:
                     await self._truncate(node, 0, kills)
-            info = await self._open(node, flags)
+            opened = self._open(node, flags)
         except BaseException:
             self._nodes.forget(inode.ino, 1)
             raise
-        return info, self._kernel.entry(parent, name, inode, keep=False)
+        return self._created(request, parent, change.name, node) + opened
 
-    @handler
-    async def read(self, fh: int, off: int, size: int) -> Buffer:  # type: ignore[override]
-        file, cached = self.files[fh], not device.body(IO_IN)[0] & IO_DIRECT
-        return await self._pages.read(file.node, file.handle, off, size, cached=cached)
+    tmpfile = create
 
-    async def write(self, fh: int, off: int, buf: bytes) -> int:
-        file, (how, flags) = self.files[fh], device.body(IO_IN)
+    async def read(self, request: Request) -> Buffer:
+        fh, offset, size, how, _ = request.fields(IO_IN)
+        file = self.files[fh]
+        return await self._pages.read(file.node, file.handle, offset, size, cached=not how & IO_DIRECT)
+
+    async def write(self, request: Request) -> bytes:
+        fh, offset, size, how, flags = request.fields(IO_IN)
+        file, data = self.files[fh], request.bulk(IO_IN)
         is_plain = not (how & WRITE_MAPPED or flags & (os.O_APPEND | os.O_DSYNC))
-        if (
+        if not (
             is_plain
             and not file.node.inode.attributes.mode & PRIVILEGES
-            and self._pages.write_at_once(file.node, file.handle, off, buf, buffered=not how & IO_DIRECT)
+            and self._pages.write_at_once(file.node, file.handle, offset, data, buffered=not how & IO_DIRECT)
         ):
-            return len(buf)
-        return await self._write(file, off, buf, how, flags)
+            await self._write(file, offset, data, how, flags)
+        return SIZE_OUT.pack(size)
 
-    @handler
-    async def _write(self, file: OpenFile, off: int, buf: bytes, how: int, flags: int) -> int:
+    async def _write(self, file: OpenFile, offset: int, data: Buffer, how: int, flags: int) -> None:
         if how & WRITE_MAPPED:
-            await self._pages.write_mapped(file.node, off, buf)
-            return len(buf)
+            await self._pages.write_mapped(file.node, offset, bytes(data))
+            return
         append, buffered = bool(flags & os.O_APPEND), not how & IO_DIRECT
-        await self._pages.write(file.node, file.handle, off, buf, append=append, buffered=buffered)
+        await self._pages.write(file.node, file.handle, offset, data, append=append, buffered=buffered)
         if how & WRITE_KILL_PRIVILEGES:
             await self.drop_privileges(file.node.inode)
         if flags & os.O_DSYNC and not buffered:  # the kernel sends an fsync only after a buffered write
             await self._core.fsync(file.handle)
-        return len(buf)
 
-    @handler
-    async def setattr(
-        self, inode: int, attr: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
-    ) -> EntryAttributes:
-        node, request = self._nodes[inode], attribute_change(inode, attr, fields)
-        if fields.update_size:
-            await self._truncate(node, attr.st_size, request.drop_privileges)
-        elif request == wire.SetAttributes(inode):
+    async def setattr(self, request: Request) -> bytes:
+        node, (change, size, _) = self._nodes[request.node], attribute_change(request, request.node)
+        if size is not None:
+            await self._truncate(node, size, change.drop_privileges)
+        elif change == wire.SetAttributes(request.node):
             # Either chown(-1, -1), or the kernel asks for the bits to go before a write.
-            request.drop_privileges = True
-            await self._core.set_attributes(node.inode, request)
+            change.drop_privileges = True
+            await self._core.set_attributes(node.inode, change)
         else:
             await self._pages.settle(node)
-            await self._core.set_attributes(node.inode, request)
-        return self._kernel.attributes(node.inode, keep=False)
+            await self._core.set_attributes(node.inode, change)
+        receipts.expect(request, request.node)
+        return self._kernel.attributes(node)
 
-    @handler
-    async def flush(self, fh: int) -> None:
-        file, (owner,), pid = self.files[fh], device.body(FLUSH_IN), device.caller_pid()
-        if self._core.has_unreachable_server and is_dying(pid):
+    async def flush(self, request: Request) -> bytes:
+        fh, owner = request.fields(structs.FLUSH_IN)
+        file = self.files[fh]
+        if self._core.has_unreachable_server and is_dying(request.pid):
             self._core.nursery.start_soon(self._locks.closed_by, file.node.inode.ino, owner)
-            return  # nobody is left to hear the result, and `release` goes on with the work
+            return b""  # nobody is left to hear the result, and `release` goes on with the work
         await self._locks.closed_by(file.node.inode.ino, owner)
         await self._pages.settle(file.node)
         await self._core.flush(file.handle)
+        return b""
 
-    @handler
-    async def fsync(self, fh: int, datasync: bool) -> None:
-        file = self.files[fh]
+    async def fsync(self, request: Request) -> bytes:
+        file = self.files[request.fields(NUMBER)[0]]
         await self._pages.settle(file.node)
         await self._core.fsync(file.handle)
+        return b""
 
-    @handler
-    async def release(self, fh: int) -> None:
+    async def release(self, request: Request) -> bytes:
+        (fh,) = request.fields(NUMBER)
         file = self.files.pop(fh)
         inode = file.node.inode
         try:
@@ -148,13 +134,14 @@ class Handlers(NameHandlers):
                 await self._core.committer.commit(inode.file)
         finally:
             self._core.close(file.handle)
+        return b""
 
     async def drop_privileges(self, inode: Inode) -> None:
         if inode.attributes.mode & PRIVILEGES:
             await self._core.set_attributes(inode, wire.SetAttributes(inode.ino, drop_privileges=True))
-            pyfuse3.invalidate_inode(inode.ino, attr_only=True)
+            device.invalidate_attributes(inode.ino)
 
-    async def _open(self, node: Node, flags: int) -> FileInfo:
+    def _open(self, node: Node, flags: int) -> bytes:
         """Descriptors that only write, or append, bypass the page cache: it would split and misplace
         their writes, and copy them once more."""
         access, number = flags & os.O_ACCMODE, next(self._handle_numbers)
@@ -162,7 +149,8 @@ class Handlers(NameHandlers):
         appends = (
             access == os.O_RDWR and flags & os.O_APPEND and device.has(device.Feature.DIRECT_IO_ALLOW_MMAP)
         )
-        return FileInfo(fh=number, direct_io=access == os.O_WRONLY or bool(appends), keep_cache=True)
+        direct_io = structs.OPEN_DIRECT_IO if access == os.O_WRONLY or appends else 0
+        return structs.OPEN_OUT.pack(number, structs.OPEN_KEEP_CACHE | direct_io)
 
     async def _truncate(self, node: Node, size: int, drop_privileges: bool) -> None:
         state = node.page_state()
@@ -176,28 +164,8 @@ class Handlers(NameHandlers):
             await self.drop_privileges(node.inode)
 
 
-def attribute_change(ino: int, attr: EntryAttributes, fields: SetattrFields) -> wire.SetAttributes:
-    return wire.SetAttributes(
-        ino,
-        attr.st_mode if fields.update_mode else None,
-        attr.st_uid if fields.update_uid else None,
-        attr.st_gid if fields.update_gid else None,
-        _storable(attr.st_atime_ns) if fields.update_atime else None,
-        _storable(attr.st_mtime_ns) if fields.update_mtime else None,
-        drop_privileges=bool(device.body(SETATTR_IN)[0] & SETATTR_KILL_PRIVILEGES),
-    )
-
-
-def _storable(time_ns: int) -> int:
-    return max(-INFINITY, min(time_ns, INFINITY))
-
-
-def check_opening(inode: Inode, flags: int, ctx: RequestContext) -> None:
+def check_opening(inode: Inode, flags: int, request: Request) -> None:
     if inode.file is None:
         raise fail(errno.ESTALE)  # the kernel looks the name up again
-    try:
-        groups = frozenset(pyfuse3.get_sup_groups(ctx.pid))
-    except OSError:
-        groups = frozenset()
     wanted = ACCESS.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK) | (os.W_OK if flags & os.O_TRUNC else 0)
-    check_access(User(ctx.uid, ctx.gid, groups), inode.attributes, wanted)
+    check_access(User(request.uid, request.gid, groups_of(request.pid)), inode.attributes, wanted)

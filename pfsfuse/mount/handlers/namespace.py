@@ -1,210 +1,237 @@
-"""pyfuse3's handlers for names, directories and attributes."""
+"""The handlers for names and directories, which both modes of consistency share."""
 
 import errno
 import itertools
 import os
 import stat
-import struct
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from time import monotonic
 
-import pyfuse3
-from pyfuse3 import EntryAttributes, ReaddirToken, RequestContext
-
+from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.metadata.namespace import Listed
 from pfsfuse.errors import fail
-from pfsfuse.mount.fuse import device
-from pfsfuse.mount.fuse.requests import handler
+from pfsfuse.mount.fuse import structs
+from pfsfuse.mount.fuse.receipts import receipts
+from pfsfuse.mount.fuse.requests import BODY, Request
+from pfsfuse.mount.fuse.structs import DIRENT, NO_ENTRY, NUMBER
+from pfsfuse.mount.handlers.attributes import AttributeHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
-from pfsfuse.protocol.attributes import MAX_NAME_BYTES
 from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.ranges import INFINITY
 
-SETXATTR_IN = struct.Struct("=4xI")
 DOTS = 2  # "." and ".." take the offsets up to this; an entry's offset is its cookie plus this
-STATFS_BLOCK = 4096
+RECORD_BYTES = len(NO_ENTRY) + DIRENT.size  # of an entry in a listing, without its name
+PADDING = [bytes(count) for count in range(8)]
 
 
 @dataclass(slots=True)
 class Listing:
+    """An open directory."""
+
     node: Node
-    page: deque[Listed] = field(default_factory=deque)
+    page: deque[Listed] = field(default_factory=deque)  # fetched, retained, and not yet given to the kernel
     offset: int = 0  # where the page goes on
     more: bool = True
+    last_cookie: int = 0  # entries made after the listing began are left out, so that it ends
 
 
-class NameHandlers(pyfuse3.Operations):
-    supports_dot_lookup = False
+class NameHandlers(AttributeHandlers):
+    """A method that is named after an opcode handles it: it decodes the request and returns the reply's body.
+
+    The kernel has checked permissions by then. Each mode of consistency adds the handlers for open files.
+    """
 
     def __init__(self, core: Core, nodes: Nodes, kernel: KernelCache) -> None:
-        self._core, self._names, self._nodes, self._kernel = core, core.names, nodes, kernel
+        super().__init__(core, nodes, kernel)
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = itertools.count(1)
 
-    def init(self) -> None:
-        self._core.nursery.start_soon(self._initialised)
+    def target_of(self, node_id: int) -> bytes:
+        return self._nodes[node_id].inode.attributes.target
 
-    @handler
-    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        parent = self._nodes[parent_inode]
+    async def lookup(self, request: Request) -> bytes:
+        name = request.name()
+        if name in (b".", b".."):
+            return await self._look_up_handle(request.node, name)
+        parent = self._nodes[request.node]
         inode = await self._names.lookup(parent.inode, name)
         if inode is None:
             return self._kernel.absent(parent, name)
-        self._nodes.looked_up(parent, name, inode)
-        return self._kernel.entry(parent, name, inode)
+        node = self._looked_up(request, parent, name, inode)
+        if node.lookups > 1:  # the kernel may be revalidating the name, which it does without a lock
+            receipts.expect(request, inode.ino)
+        return self._kernel.entry(parent, name, node)
 
-    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
-        for ino, count in inode_list:
-            self._nodes.forget(ino, count)
+    async def forget(self, request: Request) -> None:
+        self._nodes.forget(request.node, request.fields(NUMBER)[0])
 
-    @handler
-    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        known = self._nodes[inode].inode
-        await self._names.attributes(known)
-        return self._kernel.attributes(known)
+    async def batch_forget(self, request: Request) -> None:
+        for node_id, count in structs.FORGET_ONE.iter_unpack(request.bulk(structs.BATCH_FORGET_IN)):
+            self._nodes.forget(node_id, count)
 
-    @handler
-    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self._nodes[inode].inode.attributes.target
+    async def mknod(self, request: Request) -> bytes:
+        mode, device, umask = request.fields(structs.MKNOD_IN)
+        name = request.name(structs.MKNOD_IN)
+        change = wire.Create(request.node, name, mode, request.uid, request.gid, device=device, umask=umask)
+        return await self._make(request, change)
 
-    @handler
-    async def mknod(
-        self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
-    ) -> EntryAttributes:
-        return await self._make(wire.Create(parent_inode, name, mode, ctx.uid, ctx.gid, device=rdev))
-
-    @handler
-    async def mkdir(self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext) -> EntryAttributes:
-        return await self._make(wire.Create(parent_inode, name, mode, ctx.uid, ctx.gid))
-
-    @handler
-    async def symlink(
-        self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
-    ) -> EntryAttributes:
+    async def mkdir(self, request: Request) -> bytes:
+        mode, umask = request.fields(structs.MKDIR_IN)
+        name, mode = request.name(structs.MKDIR_IN), stat.S_IMODE(mode) | stat.S_IFDIR
         return await self._make(
-            wire.Create(parent_inode, name, stat.S_IFLNK | 0o777, ctx.uid, ctx.gid, target=target)
+            request, wire.Create(request.node, name, mode, request.uid, request.gid, umask=umask)
         )
 
-    @handler
-    async def link(
-        self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
-    ) -> EntryAttributes:
-        return await self._make(wire.Link(inode, new_parent_inode, new_name))
-
-    @handler
-    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._remove(wire.Remove(parent_inode, name, directory=False))
-
-    @handler
-    async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._remove(wire.Remove(parent_inode, name, directory=True))
-
-    @handler
-    async def rename(
-        self,
-        parent_inode_old: int,
-        name_old: bytes,
-        parent_inode_new: int,
-        name_new: bytes,
-        flags: int,
-        ctx: RequestContext,
-    ) -> None:
-        nodes, old_parent, new_parent = (
-            self._nodes,
-            self._nodes[parent_inode_old],
-            self._nodes[parent_inode_new],
+    async def symlink(self, request: Request) -> bytes:
+        (name, target), mode = request.two_names(), stat.S_IFLNK | 0o777
+        return await self._make(
+            request, wire.Create(request.node, name, mode, request.uid, request.gid, target=target)
         )
-        await self._names.perform(wire.Rename(parent_inode_old, name_old, parent_inode_new, name_new, flags))
-        replaced = nodes.bind(new_parent, name_new, nodes.bind(old_parent, name_old, None))
-        if flags & wire.RENAME_EXCHANGE:
-            nodes.bind(old_parent, name_old, replaced)
 
-    @handler
-    async def opendir(self, inode: int, ctx: RequestContext) -> int:
-        number = next(self._handle_numbers)
-        self._listings[number] = Listing(self._nodes[inode])
-        return number
-
-    @handler
-    async def readdir(self, fh: int, start_id: int, token: ReaddirToken) -> None:
-        listing = self._listings[fh]
-        parent = listing.node
-        if start_id != listing.offset or not start_id:
-            self._drop_page(listing)
-        if not listing.page and listing.more:
-            page, listing.more = await self._names.listing(parent.inode, max(start_id - DOTS, 0))
-            listing.page.extend(page)
-        dots = (b".", parent.inode.ino), (b"..", parent.inode.attributes.parent)
-        for offset, (name, ino) in enumerate(dots[start_id:], start_id + 1):
-            dot = EntryAttributes()
-            dot.st_ino, dot.st_mode = ino, stat.S_IFDIR
-            pyfuse3.readdir_reply(token, name, dot, offset)
-        listing.offset = max(start_id, DOTS)
-        while listing.page:
-            cookie, name, inode = listing.page[0]
-            if not pyfuse3.readdir_reply(token, name, self._kernel.entry(parent, name, inode), cookie + DOTS):
-                break
-            self._nodes.looked_up(parent, name, inode)
-            listing.page.popleft()
-            listing.offset = cookie + DOTS
-
-    @handler
-    async def releasedir(self, fh: int) -> None:
-        self._drop_page(self._listings.pop(fh))
-
-    @handler
-    async def fsyncdir(self, fh: int, datasync: bool) -> None:
-        await self._core.session.ask(wire.Persist())
-
-    @handler
-    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        space, reply = await self._core.session.ask(wire.GetSpace()), pyfuse3.StatvfsData()
-        reply.f_bsize = reply.f_frsize = STATFS_BLOCK
-        reply.f_blocks = space.capacity_bytes // STATFS_BLOCK
-        reply.f_bfree = reply.f_bavail = reply.f_ffree = reply.f_favail = space.free_bytes // STATFS_BLOCK
-        reply.f_files, reply.f_namemax = space.inodes + reply.f_ffree, MAX_NAME_BYTES
+    async def link(self, request: Request) -> bytes:
+        node = self._nodes[request.fields(NUMBER)[0]]
+        change = wire.Link(node.inode.ino, request.node, request.name(NUMBER), unnamed=node.is_linkable)
+        reply = await self._make(request, change)
+        node.is_linkable = False
         return reply
 
-    @handler
-    async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        if device.opcode() == device.Opcode.SETXATTR:
-            # pyfuse3 is checking the flags. Let it pass: the metadata server checks them atomically.
-            if device.body(SETXATTR_IN)[0] & os.XATTR_CREATE:
-                raise fail(errno.ENODATA)
-            return b""
-        return await xattrs.get(self._core, self._nodes[inode].inode, name)
+    async def unlink(self, request: Request) -> bytes:
+        return await self._remove(wire.Remove(request.node, request.name(), False))
 
-    @handler
-    async def listxattr(self, inode: int, ctx: RequestContext) -> list[bytes]:
-        names = await self._names.xattrs(self._nodes[inode].inode)
-        return [name for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
+    async def rmdir(self, request: Request) -> bytes:
+        return await self._remove(wire.Remove(request.node, request.name(), True))
 
-    @handler
-    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await xattrs.put(self._core, self._nodes[inode].inode, name, value, device.body(SETXATTR_IN)[0])
+    async def rename(self, request: Request) -> bytes:
+        return await self._rename(request, request.two_names(NUMBER), request.fields(NUMBER)[0], 0)
 
-    @handler
-    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        await xattrs.put(self._core, self._nodes[inode].inode, name, None)
+    async def rename2(self, request: Request) -> bytes:
+        new_parent, flags = request.fields(structs.RENAME2_IN)
+        return await self._rename(request, request.two_names(structs.RENAME2_IN), new_parent, flags)
 
-    async def _initialised(self) -> None:
-        self._kernel.probe()
+    async def opendir(self, request: Request) -> bytes:
+        number = next(self._handle_numbers)
+        self._listings[number] = Listing(self._nodes[request.node])
+        return structs.OPEN_OUT.pack(number, 0)
 
-    async def _make(self, request: wire.Create | wire.Link) -> EntryAttributes:
-        parent = self._nodes[request.parent]
-        inode, _ = await self._names.obtain(request)
+    async def readdirplus(self, request: Request) -> bytes:
+        number, offset, room, _, _ = request.fields(structs.IO_IN)
+        listing = self._listings[number]
+        if offset != listing.offset or not offset:
+            self._drop_page(listing)
+        if not listing.page and listing.more:
+            await self._fetch_page(listing, offset)
+        parent, page, parts = listing.node, listing.page, list[bytes]()
+        directory = parent.inode
+        if offset < DOTS:
+            dots = (b".", directory.ino), (b"..", directory.attributes.parent)
+            for after, (name, ino) in enumerate(dots[offset:], offset + 1):
+                parts += (
+                    NO_ENTRY,
+                    DIRENT.pack(ino, after, len(name), stat.S_IFDIR >> 12),
+                    name.ljust(8, b"\0"),
+                )
+                room -= RECORD_BYTES + 8
+        offset = max(offset, DOTS)
+        is_known_as, looked_up, entry = self._names.is_known_as, self._nodes.looked_up, self._kernel.entry
+        while page:
+            cookie, name, inode = page[0]
+            padding = PADDING[-len(name) & 7]
+            room -= RECORD_BYTES + len(name) + len(padding)
+            if room < 0:
+                break
+            page.popleft()
+            offset = cookie + DOTS
+            dirent = DIRENT.pack(inode.ino, offset, len(name), inode.attributes.mode >> 12)
+            if is_known_as(directory, name, inode):
+                parts += entry(parent, name, looked_up(parent, name, inode)), dirent, name, padding
+            else:  # it may be out of date, and the kernel would drop the right name for it
+                parts += NO_ENTRY, dirent, name, padding
+                self._core.table.release(inode)
+        listing.offset = offset
+        return b"".join(parts)
+
+    async def releasedir(self, request: Request) -> bytes:
+        self._drop_page(self._listings.pop(request.fields(NUMBER)[0]))
+        return b""
+
+    async def fsyncdir(self, request: Request) -> bytes:
+        await self._core.session.ask(wire.Persist())
+        return b""
+
+    def _creation(self, request: Request) -> tuple[Node, wire.Create, int, bool]:
+        """Decodes a CREATE or TMPFILE: the directory, the change, the flags of the open, and whether a
+        truncation drops the set-id bits."""
+        flags, mode, umask, how = structs.CREATE_IN.unpack_from(request.data, BODY)
+        name = request.name(structs.CREATE_IN) if request.opcode == structs.Opcode.CREATE else b""
+        exclusive, parent = bool(flags & os.O_EXCL), self._nodes[request.node]
+        change = wire.Create(request.node, name, mode, request.uid, request.gid, exclusive, umask=umask)
+        if name:
+            parent.changed_at = monotonic()
+        return parent, change, flags, bool(how & structs.OPEN_KILL_PRIVILEGES)
+
+    def _created(self, request: Request, parent: Node, name: bytes, node: Node) -> bytes:
+        """The entry in the reply to a request that made a name, or with an empty one, a file without."""
+        if not name:
+            node.is_linkable = True  # the kernel itself refuses the link after O_EXCL
+        receipts.expect(request, node.inode.ino)
+        return self._kernel.entry(parent, name, node)
+
+    def _looked_up(self, request: Request, parent: Node, name: bytes, inode: Inode) -> Node:
+        return self._nodes.looked_up(parent, name, inode)
+
+    async def _look_up_handle(self, node_id: int, name: bytes) -> bytes:
+        """The kernel opens a file handle whose inode it has forgotten, or looks for a directory's parent."""
+        if name == b"..":
+            node_id = (await self._names.attributes(self._nodes[node_id].inode)).parent
+        if not 0 < node_id < INFINITY:
+            raise fail(errno.ESTALE)
+        inode = await self._names.by_number(node_id)
+        if not (inode.attributes.nlink or inode.handles):
+            self._core.table.release(inode)
+            raise fail(errno.ESTALE)
+        node = self._nodes.hold(inode)
+        return self._kernel.entry(node, b"", node)
+
+    async def _make(self, request: Request, change: wire.Create | wire.Link) -> bytes:
+        parent = self._nodes[change.parent]
+        parent.changed_at = monotonic()
+        inode, _ = await self._names.obtain(change)
         if inode is None:
             raise fail(errno.ENOENT)
-        self._nodes.looked_up(parent, request.name, inode)
-        return self._kernel.entry(parent, request.name, inode, keep=False)
+        return self._created(request, parent, change.name, self._nodes.looked_up(parent, change.name, inode))
 
-    async def _remove(self, request: wire.Remove) -> None:
-        parent = self._nodes[request.parent]
-        await self._names.perform(request)
-        self._nodes.bind(parent, request.name, None)
+    async def _remove(self, change: wire.Remove) -> bytes:
+        parent = self._nodes[change.parent]
+        parent.changed_at = monotonic()
+        await self._names.perform(change)
+        self._nodes.bind(parent, change.name, None)
+        return b""
+
+    async def _rename(self, request: Request, names: list[bytes], new_parent_id: int, flags: int) -> bytes:
+        nodes, (name, new_name) = self._nodes, names
+        parent, new_parent = nodes[request.node], nodes[new_parent_id]
+        parent.changed_at = new_parent.changed_at = monotonic()
+        await self._names.perform(
+            wire.Rename(request.node, name, new_parent_id, new_name, flags, request.uid, request.gid)
+        )
+        replaced = nodes.bind(new_parent, new_name, nodes.bind(parent, name, None))
+        if flags & wire.RENAME_EXCHANGE:
+            nodes.bind(parent, name, replaced)
+        return b""
+
+    async def _fetch_page(self, listing: Listing, offset: int) -> None:
+        directory = listing.node.inode
+        page, listing.more = await self._names.listing(directory, max(offset - DOTS, 0))
+        if not (offset and listing.last_cookie):
+            newest = directory.attributes.last_cookie  # 0 if the directory has no record of it
+            listing.last_cookie = max(newest, page[-1].cookie if page else 0) if newest else INFINITY
+        while page and page[-1].cookie > listing.last_cookie:
+            self._core.table.release(page.pop().inode)
+            listing.more = False
+        listing.page.extend(page)
 
     def _drop_page(self, listing: Listing) -> None:
         while listing.page:

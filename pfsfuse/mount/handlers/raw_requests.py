@@ -1,16 +1,14 @@
-"""The requests that pyfuse3 does not bind: locks, signals, fallocate, lseek and copy_file_range."""
+"""The handlers for locks, fallocate, lseek and copy_file_range."""
 
 import errno
 import os
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
-from functools import partial
 
 from pfsfuse.client.core import Core
 from pfsfuse.errors import fail
-from pfsfuse.mount.fuse import requests
 from pfsfuse.mount.fuse.device import Opcode, RawRequest
+from pfsfuse.mount.fuse.requests import BODY, Handler, Request
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.handlers.locks import LockHandlers
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
@@ -30,25 +28,14 @@ class RawHandlers(ABC):
 
     def __init__(self, core: Core, locks: LockHandlers) -> None:
         self._core, self._locks = core, locks
-        self._lock_waits: set[int] = set()
-        self._by_opcode: dict[int, Callable[[RawRequest], Awaitable[bytes]]] = {
-            Opcode.GETLK: self.lock,
-            Opcode.SETLK: self.lock,
-            Opcode.SETLKW: self.lock,
+        self.handlers: dict[int, Handler] = {
+            Opcode.GETLK: self._lock,
+            Opcode.SETLK: self._lock,
+            Opcode.SETLKW: self._lock,
             Opcode.FALLOCATE: self._fallocate,
             Opcode.LSEEK: self._lseek,
             Opcode.COPY_FILE_RANGE: self._copy,
         }
-
-    def receive(self, request: RawRequest) -> None:
-        core = self._core
-        if request.opcode == Opcode.INTERRUPT:
-            (unique,) = NUMBER.unpack_from(request.body)
-            core.nursery.start_soon(
-                requests.interrupt, unique, lambda: unique in self._lock_waits or core.has_unreachable_server
-            )
-        else:
-            requests.answer_soon(core.nursery, request.unique, partial(self._handle, request))
 
     async def lock(self, request: RawRequest) -> bytes:
         return await self._locks.handle(request)
@@ -65,27 +52,23 @@ class RawHandlers(ABC):
     @abstractmethod
     async def write(self, fh: int, offset: int, data: Buffer, thread: int) -> None: ...
 
-    async def _handle(self, request: RawRequest) -> bytes:
-        if request.opcode == Opcode.SETLKW:
-            self._lock_waits.add(request.unique)
-        try:
-            return await self._by_opcode[request.opcode](request)
-        finally:
-            self._lock_waits.discard(request.unique)
+    async def _lock(self, request: Request) -> bytes:
+        body = request.data[BODY:]
+        return await self.lock(RawRequest(request.opcode, request.unique, request.node, request.pid, body))
 
-    async def _fallocate(self, request: RawRequest) -> bytes:
-        fh, offset, length, mode = FALLOCATE_IN.unpack_from(request.body)
+    async def _fallocate(self, request: Request) -> bytes:
+        fh, offset, length, mode = request.fields(FALLOCATE_IN)
         if mode & ~(KEEP_SIZE | ZEROING):
             raise fail(errno.EOPNOTSUPP)
         await self.allocate(fh, offset, length, mode)
         return b""
 
-    async def _lseek(self, request: RawRequest) -> bytes:
-        fh, offset, whence = LSEEK_IN.unpack_from(request.body)
+    async def _lseek(self, request: Request) -> bytes:
+        fh, offset, whence = request.fields(LSEEK_IN)
         return NUMBER.pack(await self.seek(fh, offset, data=whence == os.SEEK_DATA))
 
-    async def _copy(self, request: RawRequest) -> bytes:
-        source, source_offset, target, target_offset, length = COPY_IN.unpack_from(request.body)
+    async def _copy(self, request: Request) -> bytes:
+        source, source_offset, target, target_offset, length = request.fields(COPY_IN)
         copied = 0
         while copied < min(length, MAX_COPIED_BYTES):
             count = min(length - copied, TRANSFER_BYTES - (target_offset + copied) % TRANSFER_BYTES)

@@ -1,22 +1,26 @@
-"""The kernel's caches of names and attributes: what it may keep, and how that is taken back.
-
-It may keep what a token covers, for as long as the lease is sure to last. So a daemon that is frozen,
-and can invalidate nothing, still leaves nothing stale behind.
-"""
+"""The kernel's caches of names and attributes: what it may keep, and how that is taken back."""
 
 import contextlib
 import itertools
-import logging
-import stat
+from collections import deque
+from collections.abc import Callable, Iterable
 from functools import partial
+from time import monotonic
 
-import pyfuse3
 import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.client.core import Core
 from pfsfuse.mount.fuse import device
+from pfsfuse.mount.fuse.receipts import receipts
+from pfsfuse.mount.fuse.structs import (
+    NO_ATTRIBUTES,
+    NO_ENTRY,
+    attributes_reply,
+    entry_header,
+    pack_attributes,
+)
 from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
 from pfsfuse.mount.kernel_cache.nodes import Dentry, Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PAGE, PageCache
@@ -24,153 +28,198 @@ from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
 from pfsfuse.protocol.ranges import INFINITY, Range
 from pfsfuse.system.condition import Condition
 
-log = logging.getLogger(__name__)
+NAME_TIMEOUT_S = 0.9
+SHORT_NAME_TIMEOUT_S = 0.1  # where a revocation is likely to have to wait for it
+RECENT_S = 2.0  # how long a directory counts as being changed here, or as shared
+# The kernel starts a timeout when the calling thread wakes up, and rounds it up to a clock tick.
+TIMEOUT_SLACK_S = 0.05
+SURELY_TIMED_OUT_S = 1.0
 LOCK_PATIENCE_S = 0.01
-CONTENDED_FOR_S = 2.0
 MAX_ABSENT, MAX_ABSENT_IN_ONE_DIRECTORY = 65_536, 1024
 INSTANTIATION_TRIES, INSTANTIATION_PAUSE_S = 1000, 0.001
 
 
 class KernelCache(InvalidationHooks):
+    """Chooses the timeouts in replies, and makes the kernel ask again when a token is revoked.
+
+    The kernel may keep what a token covers, and never for longer than the lease is sure to last. So a daemon
+    that is frozen, and can invalidate nothing, still leaves nothing stale behind.
+
+    A name whose token goes is only expired, never deleted: the kernel would detach what is mounted on it, and
+    show programs that run from it as deleted. Expiring takes the directory's lock in the kernel, and its
+    holder may be a create or unlink that waits for this very revocation. The revocation then waits for the
+    name's timeout instead, which is why that is under a second. From then on the directory's names get no
+    timeout, for as long as this mount and another both change it.
+    """
+
     def __init__(self, core: Core, nodes: Nodes, pages: PageCache, threads: InvalidationThreads) -> None:
         self._core, self._nodes, self._pages, self._threads = core, nodes, pages, threads
         self._session, self._names = core.session, core.names
-        self._caches_names = False
-        self._shedding: Invalidation | None = None
+        self._caches_names = core.config.kernel_names
+        self._absent: deque[tuple[float, Node, bytes]] = deque()  # in the order of the replies
+        self._shrinking: Invalidation | None = None
 
-    def probe(self) -> None:
-        """Names are cached only by a kernel that can drop them without a lock; see `_drop_dentries`."""
-        try:
-            device.invalidate_all_names()
-            self._caches_names = self._core.config.kernel_names
-        except OSError:
-            log.info("this kernel is older than 6.16, so the daemon caches names in its place")
+    def attributes(self, node: Node) -> bytes:
+        """The reply to a GETATTR or SETATTR."""
+        inode = node.inode
+        return attributes_reply(inode.view(), self._session.remaining_s() if inode.is_current else 0)
 
-    def attributes(self, inode: Inode, *, keep: bool = True) -> pyfuse3.EntryAttributes:
-        """`keep` must be off for replies that the kernel applies even after an invalidation overtook them."""
-        known, reply = inode.view(), pyfuse3.EntryAttributes()
-        reply.st_ino, reply.st_mode, reply.st_nlink = known.ino, known.mode, known.nlink
-        reply.st_uid, reply.st_gid, reply.st_rdev, reply.st_size = (
-            known.uid,
-            known.gid,
-            known.device,
-            known.size,
-        )
-        reply.st_atime_ns, reply.st_mtime_ns, reply.st_ctime_ns = (
-            known.accessed,
-            known.modified,
-            known.changed,
-        )
-        if recipe := known.recipe:
-            reply.st_blksize = recipe.block_size
-            reply.st_blocks = min(known.blocks * recipe.block_size, known.size + -known.size % PAGE) // 512
-        elif stat.S_ISDIR(known.mode):
-            reply.st_size, reply.st_blocks = PAGE, PAGE // 512
-        reply.attr_timeout = self._session.remaining_s() if keep and inode.is_current else 0
-        reply.entry_timeout = 0
-        return reply
-
-    def entry(self, parent: Node, name: bytes, inode: Inode, *, keep: bool = True) -> pyfuse3.EntryAttributes:
-        reply = self.attributes(inode, keep=keep)
+    def entry(self, parent: Node, name: bytes, node: Node) -> bytes:
+        """The reply to a LOOKUP, or to a request that made the name."""
+        inode, lease_s, name_s = node.inode, self._session.remaining_s(), 0.0
         if self._names.is_known_as(parent.inode, name, inode):
-            reply.entry_timeout = self._name_timeout(parent)
-        return reply
+            now = monotonic()
+            name_s = min(lease_s, self._name_timeout_s(parent, now))
+            if name_s and now + name_s > node.names_until:
+                node.names_until = now + name_s
+        header = entry_header(inode.ino, name_s, lease_s if inode.is_current else 0)
+        return header + pack_attributes(inode.view())
 
-    def absent(self, parent: Node, name: bytes) -> pyfuse3.EntryAttributes:
-        nodes, reply = self._nodes, pyfuse3.EntryAttributes()
-        nodes.bind(parent, name, None)
-        has_room = nodes.absent_count < MAX_ABSENT and len(parent.absent or ()) < MAX_ABSENT_IN_ONE_DIRECTORY
-        reply.entry_timeout = 0
-        if has_room and self._names.is_known_absent(parent.inode, name):
-            reply.entry_timeout = self._name_timeout(parent)
-            nodes.note_absent(parent, name)
-        return reply
+    def absent(self, parent: Node, name: bytes) -> bytes:
+        """The reply to a LOOKUP of a name that does not exist."""
+        self._nodes.bind(parent, name, None)
+        now, replies = monotonic(), self._absent
+        while replies and replies[0][0] + SURELY_TIMED_OUT_S < now:
+            until, directory, old_name = replies.popleft()
+            if directory.absent and directory.absent.get(old_name) == until:
+                del directory.absent[old_name]
+        name_s = min(self._session.remaining_s(), self._name_timeout_s(parent, now))
+        if parent.absent is None:
+            parent.absent = {}
+        has_room = len(replies) < MAX_ABSENT and len(parent.absent) < MAX_ABSENT_IN_ONE_DIRECTORY
+        if not (name_s and has_room and self._names.is_known_absent(parent.inode, name)):
+            return NO_ENTRY
+        parent.absent[name] = now + name_s
+        replies.append((now + name_s, parent, name))
+        return entry_header(0, name_s, 0) + NO_ATTRIBUTES
 
     async def drop_tokens(self, revoked: list[tuple[Inode, int]]) -> None:
-        dentries: list[Dentry] = []
-        for inode, tokens in revoked:
-            if node := self._nodes.by_ino.get(inode.ino):
-                dentries += self._nodes.take_dentries(node) if tokens & NAMES else []
-                if tokens & ATTRIBUTES:
-                    dentries += self._nodes.take_absent(node)
-                    await self._drop_attributes(node)
-        if dentries:
-            await self._drop_dentries(dentries)
+        by_ino, now = self._nodes.by_ino, monotonic()
+        known = {inode.ino: by_ino[inode.ino] for inode, _ in revoked if inode.ino in by_ino}
+        if not known:
+            return
+        changed = [
+            known[inode.ino] for inode, tokens in revoked if tokens & ATTRIBUTES and inode.ino in known
+        ]
+        named = [known[inode.ino] for inode, tokens in revoked if tokens & NAMES and inode.ino in known]
+        for node in changed:
+            if now < node.shared_until and now < node.changed_at + RECENT_S:
+                node.shared_until = now + RECENT_S
+        await receipts.wait(known)
+        await self._drop_attributes(changed)
+        await self._expire_names(named, changed)
 
     async def drop_bytes(self, inode: Inode, span: Range) -> None:
         if (node := self._nodes.by_ino.get(inode.ino)) and node.pages:
             await self._pages.invalidate_pages(node, (span[0] // PAGE, min(-(-span[1] // PAGE), INFINITY)))
 
     def drop_all_names_and_attributes(self) -> None:
-        with contextlib.suppress(OSError):
-            device.invalidate_all_names()
-        for ino, node in self._nodes.by_ino.items():
-            self._nodes.take_absent(node)
+        nodes = list(self._nodes.by_ino.values())
+        for node in nodes:
             with contextlib.suppress(OSError):
-                pyfuse3.invalidate_inode(ino, attr_only=True)
+                device.invalidate_attributes(node.inode.ino)
+        self._core.nursery.start_soon(self.drop_tokens, [(node.inode, ATTRIBUTES | NAMES) for node in nodes])
+
+    async def wait_until_names_dropped(self) -> None:
+        await self.drop_tokens([(node.inode, ATTRIBUTES | NAMES) for node in self._nodes.by_ino.values()])
 
     def drop_all_bytes(self) -> None:
         cached = [node for node in self._nodes.by_ino.values() if node.pages and node.pages.cached]
         self._core.nursery.start_soon(self._pages.invalidate_all, cached)
 
     def forget(self, inodes: list[Inode]) -> None:
-        """The names stay on record until the kernel forgets, since a revocation may overtake this."""
-        nodes = filter(None, (self._nodes.by_ino.get(inode.ino) for inode in inodes))
-        if dentries := [dentry for node in nodes for dentry in node.dentries]:
-            self._invalidate(dentries, Condition())
+        by_ino = self._nodes.by_ino
+        self._evict({inode.ino: by_ino[inode.ino] for inode in inodes if inode.ino in by_ino})
 
     def shrink(self, count: int) -> None:
-        """Directories stay: to a process whose working directory it is, one that is dropped looks deleted."""
-        if self._shedding and not self._shedding.done:
+        if self._shrinking and not self._shrinking.done:
             return
         by_ino = self._nodes.by_ino
-        oldest = list(itertools.islice(by_ino.values(), count))
-        for node in oldest:
-            by_ino[node.inode.ino] = by_ino.pop(node.inode.ino)
-        unused = (node for node in oldest if not (node.inode.directory or node.inode.handles))
-        self._shedding = self._invalidate(
-            [dentry for node in unused for dentry in node.dentries], Condition()
-        )
+        oldest = dict(itertools.islice(by_ino.items(), count))
+        for ino in oldest:
+            by_ino[ino] = by_ino.pop(ino)
+        self._shrinking = self._evict(oldest)
 
-    def _name_timeout(self, parent: Node) -> float:
-        if not self._caches_names or (
-            parent.contended_until and trio.current_time() < parent.contended_until
-        ):
-            return 0
-        return self._session.remaining_s()
+    def _evict(self, nodes: dict[int, Node]) -> Invalidation | None:
+        """Ask the kernel to forget these node ids. Their names stay on record until it does.
 
-    async def _drop_attributes(self, node: Node) -> None:
-        """If the kernel does not know the inode, it is either about to forget it or yet to read our reply."""
-        for _ in range(INSTANTIATION_TRIES):
-            try:
-                return pyfuse3.invalidate_inode(node.inode.ino, attr_only=True)
-            except FileNotFoundError:
-                await trio.sleep(INSTANTIATION_PAUSE_S)
-            except OSError:
-                return None  # unmounted meanwhile
-            if self._nodes.by_ino.get(node.inode.ino) is not node:
-                break
-        return None
-
-    async def _drop_dentries(self, dentries: list[Dentry]) -> None:
-        """Dropping a name takes its directory's lock, which a request that waits for us may hold.
-
-        Then all names are dropped instead, which needs no lock, and that directory's stay uncached for
-        a while.
+        Pruning spares whatever is in use. A kernel that lacks it can only be told that a name is deleted, so
+        there directories and open files are left alone, unless they really are deleted.
         """
+        calls: list[Callable[[], None]] = []
+        unused = []
+        for node_id, node in nodes.items():
+            inode = node.inode
+            if inode.attributes.nlink and device.can_prune():
+                unused.append(node_id)
+            elif not (inode.attributes.nlink and (inode.directory or inode.handles)):
+                calls += [partial(self._delete_name, node, dentry) for dentry in node.dentries]
+        if unused:
+            calls.append(partial(device.prune, unused))
+        return self._threads.start(calls, Condition()) if calls else None
+
+    @staticmethod
+    def _delete_name(node: Node, dentry: Dentry) -> None:
+        if dentry in node.dentries:  # by now it may lead to another inode
+            device.delete_name(*dentry)
+
+    def _name_timeout_s(self, parent: Node, now: float) -> float:
+        if now < parent.shared_until or not self._caches_names:
+            return 0
+        if now < parent.changed_at + RECENT_S or not device.can_expire_names():
+            return SHORT_NAME_TIMEOUT_S
+        return NAME_TIMEOUT_S
+
+    async def _drop_attributes(self, nodes: list[Node]) -> None:
+        """If the kernel does not know an inode, it is either about to forget it or yet to read our reply."""
+        for _ in range(INSTANTIATION_TRIES):
+            unknown = []
+            for node in nodes:
+                try:
+                    device.invalidate_attributes(node.inode.ino)
+                except FileNotFoundError:
+                    unknown.append(node)
+                except OSError:
+                    return  # unmounted meanwhile
+            if not unknown:
+                return
+            await trio.sleep(INSTANTIATION_PAUSE_S)
+            nodes = [node for node in unknown if self._nodes.by_ino.get(node.inode.ino) is node]
+
+    async def _expire_names(self, nodes: list[Node], directories: list[Node]) -> None:
+        """The names that lead to `nodes`, and those that the kernel believes missing from `directories`."""
+        since = monotonic() - SURELY_TIMED_OUT_S
+        live = [(node, node.names_until) for node in nodes if node.names_until > since]
+        absent = [(node, name, until) for node in directories for name, until in (node.absent or {}).items()]
+        wanted = {(node.inode.ino, name): until for node, name, until in absent if until > since}
+        expired: set[Dentry] = set()
+        while True:  # a rename on this mount may carry a name elsewhere meanwhile, with its timeout
+            wanted |= {name: until for node, until in live for name in node.dentries if name not in expired}
+            if not wanted:
+                break
+            await self._expire(wanted, max(wanted.values()) + TIMEOUT_SLACK_S)
+            expired.update(wanted)
+            wanted = {}
+        for node, until in live:
+            if node.names_until == until:
+                node.names_until = 0
+        for node, name, until in absent:
+            if node.absent and node.absent.get(name) == until:
+                del node.absent[name]
+
+    async def _expire(self, dentries: Iterable[Dentry], timed_out_at: float) -> None:
+        if not device.can_expire_names():
+            await trio.sleep(max(0, timed_out_at - monotonic()))
+            return
         finished = Condition()
-        invalidation = self._invalidate(dentries, finished)
-        while self._caches_names and not invalidation.done:
+        expiry = self._threads.start([partial(device.expire_name, *dentry) for dentry in dentries], finished)
+        while not expiry.done:
             with trio.move_on_after(LOCK_PATIENCE_S):
                 await finished.wait()
-            if not invalidation.done and invalidation.is_blocked:
-                with contextlib.suppress(OSError):
-                    device.invalidate_all_names()
-                for parent in filter(None, (self._nodes.by_ino.get(ino) for ino, _ in dentries)):
-                    parent.contended_until = trio.current_time() + CONTENDED_FOR_S
-                return
-
-    def _invalidate(self, dentries: list[Dentry], finished: Condition) -> Invalidation:
-        return self._threads.start(
-            [partial(pyfuse3.invalidate_entry, *dentry) for dentry in dentries], finished
-        )
+            if not expiry.done and expiry.is_blocked:
+                now = monotonic()
+                for parent in filter(None, map(self._nodes.by_ino.get, {ino for ino, _ in dentries})):
+                    if now < parent.changed_at + RECENT_S:
+                        parent.shared_until = now + RECENT_S
+                if now > timed_out_at:
+                    return

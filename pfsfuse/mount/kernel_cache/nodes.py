@@ -1,6 +1,7 @@
 """What the kernel has been told: the inodes that it refers to, and the names that it may have cached."""
 
 import errno
+import math
 from dataclasses import dataclass, field
 
 from pfsfuse.client.cache.inode import Inode
@@ -35,12 +36,18 @@ class PageState:
 
 @dataclass(slots=True, eq=False)
 class Node:
+    """An inode that the kernel refers to. Times are on the monotonic clock."""
+
     inode: Inode
     lookups: int = 0
-    dentries: tuple[Dentry, ...] = ()
-    absent: set[bytes] | None = None
-    contended_until: float = 0.0
+    dentries: tuple[Dentry, ...] = ()  # its names in the kernel, timed out or not
+    names_until: float = 0.0  # the kernel may use them without asking until then
+    is_linkable: bool = False  # made by O_TMPFILE, and not yet given a name
     pages: PageState | None = None
+    # Of a directory:
+    absent: dict[bytes, float] | None = None  # names that the kernel believes missing, and until when
+    changed_at: float = -math.inf  # by a program on this mount
+    shared_until: float = 0.0  # its names get no timeout until then
 
     def page_state(self) -> PageState:
         self.pages = self.pages or PageState()
@@ -48,9 +55,15 @@ class Node:
 
 
 class Nodes:
+    """A record of what the kernel may have cached, so that a revocation knows what to take back.
+
+    Each node holds one reference to its inode for as long as the kernel's lookup count is above zero. A
+    handler calls `looked_up` or `hold` exactly once for each entry that it replies with, and does not suspend
+    between that and its return. A node's id is its inode number.
+    """
+
     def __init__(self, table: InodeTable, root: Inode) -> None:
         self.by_ino: dict[int, Node] = {root.ino: Node(root, 1)}  # oldest first
-        self.absent_count = 0
         self._table = table
         self._by_dentry: dict[Dentry, Node] = {}
 
@@ -60,7 +73,7 @@ class Nodes:
         except KeyError:
             raise fail(errno.ESTALE) from None
 
-    def looked_up(self, parent: Node, name: bytes, inode: Inode) -> Node:
+    def hold(self, inode: Inode) -> Node:
         """The one place where lookup counts rise. Takes over the caller's reference to the inode."""
         node = self.by_ino.get(inode.ino)
         if node is None:
@@ -68,6 +81,11 @@ class Nodes:
         else:
             self._table.release(inode)
         node.lookups += 1
+        return node
+
+    def looked_up(self, parent: Node, name: bytes, inode: Inode) -> Node:
+        """`hold`, under a name."""
+        node = self.hold(inode)
         self.bind(parent, name, node)
         return node
 
@@ -76,38 +94,25 @@ class Nodes:
             node.lookups -= count
             if node.lookups <= 0:
                 self.take_dentries(node)
-                self.take_absent(node)
                 del self.by_ino[ino]
                 self._table.release(node.inode)
 
     def bind(self, parent: Node, name: bytes, node: Node | None) -> Node | None:
-        """Returns what the name led to before."""
+        """Returns what the name led to before. The empty name, of O_TMPFILE, is not recorded."""
         dentry = parent.inode.ino, name
-        if parent.absent and name in parent.absent:
-            parent.absent.remove(name)
-            self.absent_count -= 1
+        if parent.absent:
+            parent.absent.pop(name, None)
         old = self._by_dentry.get(dentry)
-        if old is not node:
+        if old is not node and name:
             if old:
-                old.dentries = tuple(known for known in old.dentries if known != dentry)
+                old.dentries = tuple([known for known in old.dentries if known != dentry])
                 del self._by_dentry[dentry]
             if node:
                 node.dentries += (dentry,)
                 self._by_dentry[dentry] = node
         return old
 
-    def note_absent(self, parent: Node, name: bytes) -> None:
-        parent.absent = parent.absent or set()
-        parent.absent.add(name)
-        self.absent_count += 1
-
-    def take_dentries(self, node: Node) -> list[Dentry]:
-        dentries, node.dentries = node.dentries, ()
-        for dentry in dentries:
+    def take_dentries(self, node: Node) -> None:
+        for dentry in node.dentries:
             del self._by_dentry[dentry]
-        return list(dentries)
-
-    def take_absent(self, node: Node) -> list[Dentry]:
-        names, node.absent = node.absent or (), None
-        self.absent_count -= len(names)
-        return [(node.inode.ino, name) for name in names]
+        node.dentries = ()

@@ -4,11 +4,12 @@ import contextlib
 import itertools
 import os
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import pyfuse3
 import trio
 
 from pfsfuse.client.open_close import Files, OpenFile
+from pfsfuse.mount.fuse import device, structs
 from pfsfuse.mount.open_close import processes
 from pfsfuse.mount.open_close.views import View, Views, is_creator
 from pfsfuse.rpc.frames import Buffer
@@ -33,6 +34,14 @@ class Descriptor:
         await self.file.write(offset, data)
 
 
+class Opened(NamedTuple):
+    fh: int
+    keep_pages: bool
+
+    def reply(self) -> bytes:
+        return structs.OPEN_OUT.pack(self.fh, structs.OPEN_KEEP_CACHE if self.keep_pages else 0)
+
+
 class Descriptors:
     def __init__(self, files: Files, views: Views) -> None:
         self._files, self._views = files, views
@@ -42,7 +51,7 @@ class Descriptors:
     def __getitem__(self, number: int) -> Descriptor:
         return self._open[number]
 
-    async def open(self, view: View, flags: int, thread: int) -> pyfuse3.FileInfo:
+    async def open(self, view: View, flags: int, thread: int) -> Opened:
         must_succeed, alone = self._views.end_retry(thread), _changes(flags)
         # A second attempt meets an open view only if it came by /proc/PID/fd, and so means that very view.
         if view.file and (must_succeed or is_creator(view, thread)):
@@ -58,12 +67,12 @@ class Descriptors:
             file.close()
             return await self._join(view, view.file, flags, thread)
         if not pages_fit:
-            pyfuse3.invalidate_inode(view.id, attr_only=True)
+            device.invalidate_attributes(view.id)
         return self.attach(view, file, flags, thread, keep_pages=pages_fit)
 
     def attach(
         self, view: View, file: OpenFile, flags: int, thread: int, *, keep_pages: bool = True
-    ) -> pyfuse3.FileInfo:
+    ) -> Opened:
         descriptor, number = Descriptor(view, file, _changes(flags)), next(self._numbers)
         if descriptor.writable:
             descriptor.opener = processes.process_of(thread)
@@ -72,7 +81,7 @@ class Descriptors:
         view.descriptors += 1
         view.writers += descriptor.writable
         view.version = None if view.writers else file.version
-        return pyfuse3.FileInfo(fh=number, keep_cache=keep_pages)
+        return Opened(number, keep_pages)
 
     async def flush(self, number: int, thread: int) -> None:
         descriptor = self._open[number]
@@ -101,7 +110,7 @@ class Descriptors:
         for number in list(self._open):
             await self.release(number)
 
-    async def _join(self, view: View, file: OpenFile, flags: int, thread: int) -> pyfuse3.FileInfo:
+    async def _join(self, view: View, file: OpenFile, flags: int, thread: int) -> Opened:
         info = self.attach(view, file, flags, thread)  # first, so that the file stays open
         if flags & os.O_TRUNC:
             try:

@@ -1,4 +1,4 @@
-"""The requests that pyfuse3 does not bind, on the copies of the open-to-close mode."""
+"""Locks, fallocate, lseek and copy_file_range, on the copies of the open-to-close mode."""
 
 from pfsfuse.client.core import Core
 from pfsfuse.mount.fuse.device import RawRequest
