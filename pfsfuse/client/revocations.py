@@ -13,8 +13,19 @@ from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.metadata.batched_releases import BatchedReleases
+from pfsfuse.client.metadata.shared_opens import SharedOpens
 from pfsfuse.client.session import Session
-from pfsfuse.protocol.messages.metadata import NAMES, Answer, Finished, Query, Revoke, Stamp, Take, Yielded
+from pfsfuse.protocol.messages.metadata import (
+    ATTRIBUTES,
+    NAMES,
+    Answer,
+    Finished,
+    Query,
+    Revoke,
+    Stamp,
+    Take,
+    Yielded,
+)
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, overlap
 
 log = logging.getLogger(__name__)
@@ -22,7 +33,8 @@ RETRY_S = 0.5
 
 
 def surrender(need: Range, position: int | None) -> Range:
-    """What to give up when at block `position` of a file, or (None) when done with it."""
+    """The blocks to give up. The holder keeps the side where it works: at block 10, asked for block 50, it
+    gives up 50 onwards. Once it is done with the file (`position` is None) it gives up everything."""
     if position is None:
         return EVERYTHING
     if need[0] > position:
@@ -33,6 +45,13 @@ def surrender(need: Range, position: int | None) -> Range:
 
 
 class Revocations:
+    """Gives tokens back in an order that leaves nothing stale or unwritten behind.
+
+    `revoke` runs as the server's message is read, and from then on no new use starts on the revoked
+    blocks. A task then waits for the pinned uses, empties the kernel's cache, commits, and answers.
+    None of these steps may wait for a token, or two clients could wait for each other.
+    """
+
     def __init__(
         self,
         session: Session,
@@ -43,9 +62,10 @@ class Revocations:
         committer: Committer,
         counters: Counters,
         nursery: trio.Nursery,
+        opens: SharedOpens | None = None,
     ) -> None:
         self._session, self._table, self._cache, self._ahead = session, table, cache, ahead
-        self._releases = releases
+        self._releases, self._opens = releases, opens or SharedOpens(session, table)
         self._committer, self._counters, self._nursery = committer, counters, nursery
 
     def revoke(self, message: Revoke) -> None:
@@ -59,6 +79,8 @@ class Revocations:
         if message.tokens & NAMES and inode.names:
             self._table.evict(doomed_with(inode))
         self._table.drop_tokens(inode, message.tokens)
+        if message.tokens & ATTRIBUTES and inode.handles:
+            self._opens.report(inode)
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
             in_use = inode.handles if take.write else inode.write_handles
@@ -83,11 +105,13 @@ class Revocations:
             self._table.release(inode)
 
     async def _give_up_blocks(self, file: File, take: Take, span: Range) -> None:
-        while any(use.pinned and (take.write or use.write) and overlap(use.span, span) for use in file.uses):
-            await file.changed.wait()
+        in_bytes = span[0] * file.recipe.block_size, span[1] * file.recipe.block_size
+        await _pinned_uses_over(file, span, reads_too=take.write)
+        if file.inode.write_handles and file.write.overlaps(*span):
+            await self._opens.kernel.yield_pages(file.inode, in_bytes)
         if take.write:
-            block_size = file.recipe.block_size
-            await self._table.outer.drop_bytes(file.inode, (span[0] * block_size, span[1] * block_size))
+            await self._table.outer.drop_bytes(file.inode, in_bytes)
+        await _pinned_uses_over(file, span, reads_too=take.write)  # the kernel may have written pages back
         while file.write.overlaps(*span):
             try:
                 await self._committer.commit(file)
@@ -109,6 +133,7 @@ class Revocations:
 
     async def _commit_and_answer(self, message: Query) -> None:
         for file in self._files_of(message):
+            await self._opens.kernel.collect_stores(file.inode)
             with contextlib.suppress(OSError):  # the server is away, and asks again when it is back
                 await self._committer.commit(file)
         self._answer(message)
@@ -129,3 +154,8 @@ class Revocations:
     def _files_of(self, message: Query) -> list[File]:
         inodes = (self._table.inodes.get(ino) for ino in message.inodes)
         return [inode.file for inode in inodes if inode and inode.file]
+
+
+async def _pinned_uses_over(file: File, span: Range, *, reads_too: bool) -> None:
+    while any(use.pinned and (reads_too or use.write) and overlap(use.span, span) for use in file.uses):
+        await file.changed.wait()

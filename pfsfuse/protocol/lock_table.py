@@ -24,11 +24,16 @@ def owner_of(client: int, lock: Lock) -> Owner:
 
 
 class LockTable:
+    """The byte ranges that each owner has locked. It decides nothing: ask `conflicts` before `set`."""
+
     def __init__(self) -> None:
         self._files: dict[int, dict[Owner, _Owned]] = {}
 
     def holds(self, ino: int, owner: Owner) -> bool:
         return owner in self._files.get(ino, ())
+
+    def has_any(self, ino: int, client: int) -> bool:
+        return any(owner[0] == client for owner in self._files.get(ino, ()))
 
     def conflicts(self, client: int, wanted: Lock) -> Iterator[tuple[int, Lock]]:
         """The clients and locks in the way of `wanted`."""

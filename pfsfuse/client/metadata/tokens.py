@@ -6,6 +6,7 @@ from pfsfuse.client.cache.inode import File, Inode, RangeLock
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.file_servers import FileServers
+from pfsfuse.client.metadata.shared_opens import SharedOpens
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.metadata import Acquire, MetadataReply
@@ -13,8 +14,15 @@ from pfsfuse.protocol.ranges import EVERYTHING, Range, overlap
 
 
 class Tokens:
+    """Gets the token for each read or write, and keeps a revocation away until that is over.
+
+    Every access to a file's blocks lies between `begin` and `end`. Once it is *pinned* it holds its token,
+    and must finish without waiting for another token or for the kernel, as a revocation waits for it.
+    """
+
     def __init__(self, session: Session, table: InodeTable, servers: FileServers, counters: Counters) -> None:
         self._session, self._table, self._servers, self._counters = session, table, servers, counters
+        self.opens = SharedOpens(session, table)
 
     async def begin(self, inode: Inode, span: Range, *, write: bool) -> tuple[File, RangeLock]:
         """Wait for earlier conflicting uses and for the token. The caller must call `end`."""
@@ -25,6 +33,8 @@ class Tokens:
                 while file.uses[0] is not use and _must_wait(file, use):
                     await file.changed.wait()
                 await self._pin(file, use)
+                while file.uses[0] is not use and _must_wait(file, use):  # for `begin_held`
+                    await file.changed.wait()
             except BaseException:
                 self.end(file, use)
                 raise
@@ -34,8 +44,31 @@ class Tokens:
             self.end(file, use)
 
     def is_in_hand(self, file: File, block: int) -> bool:
-        """Whether a write to the block needs no `begin`, provided that it does not wait."""
+        """Whether a write to the block needs no `begin` and no `announce_growth`, if it does not wait."""
+        if file.inode.ino in self.opens.watched and block >= file.size // file.recipe.block_size:
+            return False
         return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
+
+    async def begin_held(self, file: File, span: Range) -> RangeLock:
+        """Like `begin`, for a write under a token that is in hand, even one that is being revoked.
+
+        It goes ahead of the uses that still wait for a token, so a revocation may wait for it.
+        """
+        running = [other for other in file.uses if other.pinned and overlap(span, other.span)]
+        use = RangeLock(span, write=True, pinned=True)
+        file.uses.insert(max(map(file.uses.index, running), default=-1) + 1, use)
+        try:
+            while any(other in file.uses for other in running):
+                await file.changed.wait()
+        except BaseException:
+            self.end(file, use)
+            raise
+        return use
+
+    async def announce_growth(self, file: File, old_size: int) -> None:
+        """After `end`, for a call that may have made the file longer: mounts that have it open must know."""
+        if file.size > old_size and file.inode.ino in self.opens.watched:
+            await self.opens.announce(file)
 
     def end(self, file: File, use: RangeLock) -> None:
         file.uses.remove(use)
