@@ -49,6 +49,11 @@ def punch_hole(descriptor: int, position: int, length: int) -> None:
     _check(_fallocate(descriptor, FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE, position, length))
 
 
+def preallocate(descriptor: int, position: int, length: int) -> None:
+    """Take room on the disk for these bytes. The file's size and content stay as they are."""
+    _check(_fallocate(descriptor, FALLOC_FL_KEEP_SIZE, position, length))
+
+
 def start_write_back(descriptor: int) -> None:
     """Send the file's dirty pages on their way. Errors stay for the next fsync to report."""
     _sync_file_range(descriptor, 0, 0, SYNC_FILE_RANGE_WRITE)

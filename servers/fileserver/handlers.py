@@ -94,7 +94,7 @@ class Handlers:
         await self._checkpointer.flush_index()
 
     def health(self) -> Health:
-        space = self._store.space
+        store, space = self._store, self._store.space
         capacity_bytes, free_bytes = space.figures()
         return Health(
             capacity_bytes=capacity_bytes,
@@ -104,7 +104,10 @@ class Handlers:
             read_bytes=self._read_bytes,
             written_bytes=self._written_bytes,
             requests=self.requests,
-            failure=self._store.flushes.failure or self._checkpointer.stalled_by,
+            failure=store.flushes.failure
+            or store.index.damage
+            or store.write_error
+            or self._checkpointer.stalled_by,
             full=free_bytes < self._store.block_bytes or not space.has_reserve(),
         )
 

@@ -173,7 +173,7 @@ class Health(Message):
     read_bytes: Count
     written_bytes: Count
     requests: Count
-    failure: str = ""  # why the server refuses every write until it is restarted, such as a failed fsync
+    failure: str = ""  # why writes fail, other than for room: a failed fsync, a damaged index
     full: bool = False  # it refuses new data for lack of room, on its disk or within its `capacity`
 
 

@@ -62,6 +62,7 @@ class CheckpointPass:
 
     def __init__(self, store: Store, freeing_only: bool = False, spare_deleted: bool = False) -> None:
         self.error: OSError | None = None  # why some object's entries had to stay
+        store.commit_intake()
         self._store, self._up_to, self._commits = store, store.sequence, store.index.commits
         due = {
             object_id: backlog

@@ -15,7 +15,7 @@ from pfsfuse.errors import fail
 from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, Flush
 from pfsfuse.servers.fileserver.journal.recovery import record_failure
 from pfsfuse.servers.fileserver.store.space import NO_ROOM
-from pfsfuse.servers.fileserver.store.store import NOT_YET, Store, Waited
+from pfsfuse.servers.fileserver.store.store import MIN_VACUUM_BYTES, NOT_YET, Store, Waited
 from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, NotCached, Unfinished, Wait
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,8 @@ MAX_ROUNDS_SPARED = 10
 HURRY_AT_LOAD = 0.5
 CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
 SHRINK_LOG_ABOVE_BYTES = MIB
+VACUUM_STEP_BYTES = MIB  # writes wait while this much is moved
+MAX_VACUUM_BYTES = 128 * MIB  # in one pass
 WRITE_BACK_BYTES = 4 * MIB
 FLUSH_STREAM_BYTES = 16 * MIB
 EARLY_WRITE_BYTES = MIB // 4
@@ -65,6 +67,7 @@ class Checkpointer:
         self._released = trio.Event()
         self._trouble: OSError | None = None  # of the last round
         self._log_grew = False
+        self._passed_sequence = store.sequence  # when the last pass began
         self._deletions = self._rounds_spared = 0
         self._deleting_until = 0.0
         self._to_write_back, self._to_flush = _Streams(WRITE_BACK_BYTES), _Streams(FLUSH_STREAM_BYTES)
@@ -128,6 +131,9 @@ class Checkpointer:
 
     async def flush_index(self) -> None:
         index = self._store.index
+        if self._store.intake.objects:
+            await self._await_index()
+            self._store.commit_intake()
         if index.durable_commits < index.commits:
             await to_thread.run_sync(index.flush, index.commits, limiter=self._syncers)
         self._store.flushes.check()
@@ -184,7 +190,7 @@ class Checkpointer:
 
     async def _settle_forever(self) -> None:
         store = self._store
-        if store.journal.entries:
+        if store.journal.entries or store.index.unused_bytes() >= MIN_VACUUM_BYTES:
             self._changed.set()
         while not store.flushes.failure:
             await self._changed.wait()
@@ -218,12 +224,16 @@ class Checkpointer:
 
     async def _round(self, freeing_only: bool, spare_deleted: bool) -> None:
         store = self._store
-        idle = not store.journal.entries
-        job = CheckpointPass(store, freeing_only, spare_deleted)
+        idle = not store.journal.entries and store.sequence == self._passed_sequence
+        self._passed_sequence = store.sequence
+        if not idle:
+            self._changed.set()  # a later pass, which finds the server idle, gives space back
         try:
+            job = CheckpointPass(store, freeing_only, spare_deleted)
             await to_thread.run_sync(job.run)
             job.finish()
             await self._checkpoint(idle)
+            await self._vacuum(idle)
             trouble = job.error
         except OSError as error:
             trouble = error
@@ -245,6 +255,27 @@ class Checkpointer:
             await self._holding_index(store.data_log.shrink)
         if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.max_log_bytes):
             return
+        await self._restart_log(shrink)
+
+    async def _vacuum(self, idle: bool) -> None:
+        """Give back the index's unused pages. A busy server keeps some, since it will fill them again."""
+        store, index = self._store, self._store.index
+        unused_bytes = index.unused_bytes()
+        if unused_bytes < MIN_VACUUM_BYTES:
+            return
+        is_short = unused_bytes > store.space.figures()[1]
+        if not (idle or is_short or unused_bytes > max(MAX_VACUUM_BYTES, index.total_bytes() // 4)):
+            return
+        for _ in range(0, min(unused_bytes, MAX_VACUUM_BYTES), VACUUM_STEP_BYTES):
+            await self._holding_index(lambda: index.vacuum(VACUUM_STEP_BYTES))
+            if is_short:  # the log has no room to grow
+                await self._restart_log(shrink=False)
+        await self._restart_log(shrink=store.space.reserved)
+        if index.unused_bytes() >= MIN_VACUUM_BYTES:
+            self._changed.set()
+
+    async def _restart_log(self, shrink: bool) -> None:
+        store, index = self._store, self._store.index
         await to_thread.run_sync(index.copy_log)
         await self._holding_index(lambda: index.restart_log(shrink))
         self._log_grew &= not shrink

@@ -3,9 +3,13 @@
 import contextlib
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
+import msgspec
+
 from pfsfuse.errors import UserError
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import INFINITY, units_of
 from pfsfuse.servers.fileserver.journal.checkpoint import settle
 from pfsfuse.servers.fileserver.journal.journal import (
@@ -18,12 +22,11 @@ from pfsfuse.servers.fileserver.journal.journal import (
 )
 from pfsfuse.servers.fileserver.journal.replay import Replay
 from pfsfuse.servers.fileserver.store import index, objects
-from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
 from pfsfuse.servers.fileserver.store.space import NO_ROOM
 from pfsfuse.servers.fileserver.store.store import BLOCKING, Store, random_id
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def boot_id() -> str:
@@ -41,8 +44,11 @@ def is_formatted(directory: Path) -> bool:
 def holds_data(directory: Path) -> bool:
     if not is_formatted(directory):
         return False
-    with contextlib.closing(index.Index(directory, FsyncErrors())) as opened:
-        return bool(opened.objects_after(-1, 1) or opened.entries())
+    with (
+        _damage_as_user_error(directory),
+        contextlib.closing(Store(directory, TRANSFER_BYTES, None)) as store,
+    ):
+        return bool(store.intake.objects or store.index.objects_after(-1, 1) or store.index.entries())
 
 
 def format_store(directory: Path, rebuilding: bool) -> None:
@@ -53,13 +59,24 @@ def format_store(directory: Path, rebuilding: bool) -> None:
 
 
 def open_store(directory: Path, block_bytes: int, capacity_bytes: int | None, boot: str) -> Store:
-    store = Store(directory, block_bytes, capacity_bytes)
-    try:
-        _recover(store, directory, boot)
-    except BaseException:
-        store.close()
-        raise
+    with _damage_as_user_error(directory):
+        store = Store(directory, block_bytes, capacity_bytes)
+        try:
+            _recover(store, directory, boot)
+        except BaseException:
+            store.close()
+            raise
     return store
+
+
+@contextlib.contextmanager
+def _damage_as_user_error(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except index.IndexDamaged as error:
+        raise UserError(str(error.strerror)) from None
+    except msgspec.DecodeError as error:
+        raise UserError(str(index.IndexDamaged(directory, f"in its journal: {error}").strerror)) from None
 
 
 def close_store(store: Store) -> None:
@@ -84,6 +101,7 @@ def record_failure(store: Store) -> None:
 
 
 def _recover(store: Store, directory: Path, boot: str) -> None:
+    store.commit_intake()
     before = store.index.state()
     power_cut = before.boot not in ("", boot)
     if before.failed:  # a page that failed to be written stays cached, and looks clean
@@ -117,6 +135,7 @@ def _recover(store: Store, directory: Path, boot: str) -> None:
         for number, ((object_id, _), zeroing) in enumerate(zip(torn, zeroings, strict=True), start=1)
     ]
     store.commit_even_if_full(begin, entries)
+    store.forget_cached_rows()
     for entry, zeroing in zip(entries, zeroings, strict=True):
         store.journal.add_patched(entry, zeroing.spans, b"")
     _settle_if_room(store)
@@ -152,6 +171,6 @@ def _settle_if_room(store: Store) -> None:
 def _remove_strays(store: Store, directory: Path) -> None:
     """Native files may have reached the disk though the commits that named them did not."""
     for object_id in objects.stored_objects(directory):
-        if store.index.look_up(object_id) == (None, None):
+        if store.index.look_up(object_id) is None:
             store.files.forget(object_id)
             store.files.remove(object_id)

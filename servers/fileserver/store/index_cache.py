@@ -4,7 +4,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from pfsfuse.protocol.messages.data import BlockInfo
-from pfsfuse.servers.fileserver.store.index import Index
+from pfsfuse.servers.fileserver.store.index import Index, Summary
 
 MAX_RECORDS = 16_384
 MAX_ROWS = 65_536
@@ -14,15 +14,19 @@ MAX_ROWS = 65_536
 class ObjectRecord:
     generation: int
     end_block: int  # no block from here on has a row
-    indexed: bool
+    indexed: bool  # the index has some row of it
     rows: dict[int, BlockInfo]  # some of them
+    packed: bool = False  # the bytes of block 0 are in the index, not in the native file
 
 
 class IndexCache:
-    def __init__(self, index: Index) -> None:
+    """An LRU cache of objects and their block rows. The store updates a record after each commit."""
+
+    def __init__(self, index: Index, highest_uncommitted: int) -> None:
         self._index = index
         self._records: OrderedDict[int, ObjectRecord] = OrderedDict()
-        self._highest = index.highest_object()  # ids grow, so most new objects need no look-up
+        # Ids grow, so most new objects need no look-up.
+        self._highest = max(index.highest_object(), highest_uncommitted)
         self._rows = 0  # or fewer
 
     def get(self, object_id: int) -> ObjectRecord:
@@ -30,16 +34,31 @@ class IndexCache:
         if record is not None:
             self._records.move_to_end(object_id)
             return record
-        if object_id > self._highest:
-            self._highest, record = object_id, ObjectRecord(0, 0, False, {})
-        else:
-            generation, last = self._index.look_up(object_id)
-            end_block = 0 if last is None else last + 1
-            record = ObjectRecord(generation or 0, end_block, (generation, last) != (None, None), {})
+        record = ObjectRecord(0, 0, False, {})
+        if summary := self._look_up(object_id):
+            record.generation, record.indexed, record.packed = summary.generation, True, summary.packed
+            if summary.last:
+                record.end_block = summary.last.block + 1
+                self.remember(record, {summary.last.block: summary.last})
         if len(self._records) >= MAX_RECORDS:
             self._records.popitem(last=False)
         self._records[object_id] = record
         return record
+
+    def is_new(self, object_id: int) -> bool:
+        """Whether the index has no row of the object. If so, nothing stays cached of it."""
+        record = self._records.get(object_id)
+        if record is None:
+            return self._look_up(object_id) is None
+        if not record.indexed:
+            del self._records[object_id]
+        return not record.indexed
+
+    def _look_up(self, object_id: int) -> Summary | None:
+        if object_id > self._highest:
+            self._highest = object_id
+            return None
+        return self._index.look_up(object_id)
 
     def forget(self, object_id: int) -> None:
         self._records.pop(object_id, None)

@@ -126,6 +126,9 @@ class ObjectFiles:
             done += count
         return done
 
+    def exists(self, object_id: int) -> bool:
+        return os.access(_name(object_id), os.F_OK, dir_fd=self._root)
+
     def advise(self, object_id: int, position: int, length: int, advice: int) -> None:
         with contextlib.suppress(OSError):
             os.posix_fadvise(self._descriptor(object_id, 0), position, length, advice)

@@ -20,15 +20,15 @@ class Space:
         self._directory, self._capacity_bytes = directory, capacity_bytes
         self._reserve = directory / "reserve"
         self.disk_bytes, free_bytes = self._native()
-        self._reserve_bytes = min(RESERVE_BYTES, self.disk_bytes // 8)
-        if free_bytes < self._reserve_bytes:  # even opening the index takes room
+        self.reserve_bytes = min(RESERVE_BYTES, self.disk_bytes // 8)
+        if free_bytes < self.reserve_bytes:  # even opening the index takes room
             self.release_reserve()
 
     def figures(self) -> tuple[int, int]:
         """The capacity, and how much of it is free."""
         disk_bytes, free_bytes = self._native()
         if not self.reserved:
-            free_bytes = max(free_bytes - 2 * self._reserve_bytes, 0)
+            free_bytes = max(free_bytes - 2 * self.reserve_bytes, 0)
         if self._capacity_bytes is None:
             return disk_bytes, free_bytes
         return self._capacity_bytes, min(free_bytes, max(self._capacity_bytes - self.used_bytes, 0))
@@ -44,18 +44,18 @@ class Space:
         except OSError:
             return False
 
-    def require_reserve(self) -> None:
-        """Writes may not use the room that a released reserve gave to the index."""
-        if not self.reserved and not self.restore_reserve():
+    def require(self, growth_bytes: int) -> None:
+        """Refuse a write that passes the capacity, or would use room that the reserve gave to the index."""
+        if not (self.fits(growth_bytes) and (self.reserved or self.restore_reserve())):
             raise fail(errno.ENOSPC)
 
     def restore_reserve(self) -> bool:
         held_bytes = self._reserve.stat().st_size if self._reserve.exists() else 0
-        if self._native()[1] + held_bytes < 2 * self._reserve_bytes:
+        if self._native()[1] + held_bytes < 2 * self.reserve_bytes:
             return False
         try:
             with self._reserve.open("ab") as file:
-                os.posix_fallocate(file.fileno(), 0, self._reserve_bytes)
+                os.posix_fallocate(file.fileno(), 0, self.reserve_bytes)
         except OSError as error:
             if error.errno not in NO_ROOM:
                 raise

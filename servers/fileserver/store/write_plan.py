@@ -4,7 +4,7 @@ import errno
 from collections.abc import Callable, Sequence
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.messages.data import TRANSFER_BYTES, BlockInfo, Piece, checksum
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES, BlockInfo, Piece, Version, checksum
 from pfsfuse.servers.fileserver.journal.journal import ZEROS, Backlog, Span
 
 MAX_PATCHES = 16  # on one block; the next replaces them all, so that reads stay cheap
@@ -40,7 +40,8 @@ def check_pieces(
 class WritePlan:
     """What one write does to one object.
 
-    `load` gives a stored block's bytes, which are the edit's to change, or None if they are damaged.
+    `load` gives a stored block's bytes, or None if they are damaged; the plan may change them.
+    With `packs`, block 0 is kept in the index, so it gets new bytes whole and never a patch.
     """
 
     def __init__(
@@ -49,7 +50,10 @@ class WritePlan:
         block_bytes: int,
         backlog: Backlog | None,
         load: Callable[[BlockInfo], memoryview | None],
+        packs: bool,
     ) -> None:
+        self.packed: bytes | None = None  # the new bytes of a packed block 0
+        self._packs = packs
         self.rows: dict[int, BlockInfo] = {}
         self.growth_bytes = 0
         self.placements: list[list[int]] = []  # position in the object, start in the bulk, length
@@ -68,7 +72,9 @@ class WritePlan:
             if not pieces:
                 return
         piece, start, data = pieces[0]
-        if piece.whole and len(pieces) == 1:
+        if self._packs and not block:
+            row = self._pack(stored, pieces)
+        elif piece.whole and len(pieces) == 1:
             row = BlockInfo(block, piece.length, piece.checksum, piece.version)
             if stored or not data or not self._may_place or block in self._patches:
                 self._replace(block, data)
@@ -95,7 +101,20 @@ class WritePlan:
                 return
         self.placements.append([position, start, length])
 
-    def _combine(self, block: int, stored: BlockInfo | None, pieces: list[Located]) -> BlockInfo:
+    def _pack(self, stored: BlockInfo | None, pieces: list[Located]) -> BlockInfo:
+        version, base, pieces = self._base(0, stored, pieces)
+        image = bytearray(base)
+        for piece, _, data in pieces:
+            if data:
+                image += bytes(max(piece.offset - len(image), 0))
+                image[piece.offset : piece.offset + piece.length] = data
+        self.packed = bytes(image)
+        return BlockInfo(0, len(image), checksum(image), version)
+
+    def _base(
+        self, block: int, stored: BlockInfo | None, pieces: list[Located]
+    ) -> tuple[Version, memoryview, list[Located]]:
+        """The block's new version, the bytes to start from, and the pieces to lay over them."""
         version, last_whole = (0, 0), None
         for number, (piece, _, _) in enumerate(pieces):
             if piece.version > version:
@@ -103,12 +122,14 @@ class WritePlan:
             if piece.whole:
                 last_whole = number
         if last_whole is not None:
-            pieces, image = pieces[last_whole:], memoryview(b"")
-        elif stored and (old := self._load(stored)) is not None:
-            image = old
-        else:
-            state = "damaged" if stored else "missing"
-            raise fail(errno.EIO, f"cannot patch block {block} of object {self._object}: it is {state}")
+            return version, memoryview(b""), pieces[last_whole:]
+        if stored and (old := self._load(stored)) is not None:
+            return version, old, pieces
+        state = "damaged" if stored else "missing"
+        raise fail(errno.EIO, f"cannot patch block {block} of object {self._object}: it is {state}")
+
+    def _combine(self, block: int, stored: BlockInfo | None, pieces: list[Located]) -> BlockInfo:
+        version, image, pieces = self._base(block, stored, pieces)
         crowded = len(self._patches.get(block, ())) + len(pieces) > MAX_PATCHES
         merge = crowded and self._merged_bytes + self._block_bytes <= TRANSFER_BYTES
         position, length = block * self._block_bytes, len(image)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import itertools
 import os
 import random
@@ -19,12 +20,14 @@ from pfsfuse.protocol.messages.data import (
     Blocks,
     Delete,
     Describe,
+    Inspect,
     ListObjects,
     Piece,
     Pull,
     Read,
     ReadFirstBlocks,
     ReadMode,
+    ReadPart,
     Rebuilt,
     Sync,
     Truncate,
@@ -138,6 +141,29 @@ def test_first_blocks_leave_out_what_is_absent_fenced_or_too_much(shared, share)
     assert frame.bulk == DATA[:BLOCK] * 16
 
 
+def test_a_part_is_sent_only_if_its_whole_block_is_intact(shared, share):
+    peer = shared.connect()
+    peer.ask(*whole_blocks(share, 0, DATA[: BLOCK + 100]))
+    frame = peer.reply(peer.send(ReadPart(share, 1, 90, 4096)))
+    assert frame.bulk == DATA[BLOCK + 90 : BLOCK + 100]
+    assert (frame.message.version, frame.message.checksum) == ((1, 1), checksum(frame.bulk))
+    damage(shared, share, 0)
+    assert [peer.ask(ReadPart(share, block, 8192, 4096)).version for block in (0, 2)] == [None, None]
+
+
+def test_an_inspection_answers_each_read_as_if_it_came_alone(shared, share):
+    peer, small, fenced = shared.connect(), ObjectRef(next(_objects), 0), ObjectRef(next(_objects), 0)
+    peer.ask(*whole_blocks(share, 0, DATA))
+    peer.ask(*whole_blocks(small, 0, b"small"))
+    peer.ask(Truncate(ObjectRef(fenced.object, 1)))
+    damage(shared, share, BLOCK)
+    modes = ReadMode.DESCRIBE, ReadMode.VERIFY
+    reads = [Read(ref, 0, 20, mode) for ref in (share, small, fenced) for mode in modes]
+    answers = peer.ask(Inspect(reads)).answers
+    assert answers == [peer.reply(peer.send(read)).message for read in reads]
+    assert (answers[1].damaged, len(answers[3].blocks), answers[4].errno) == ([1], 1, errno.ESTALE)
+
+
 def test_requests_keep_their_order_behind_one_that_waits(shared, share):
     peer = shared.connect()
     peer.ask(*whole_blocks(share, 0, DATA))
@@ -219,7 +245,8 @@ def fill(peer):
     assert peer.outcome(*whole_blocks(ONE, 16 * stored, DATA)) == "ENOSPC"
     assert peer.read(ONE, 16 * stored, 16) == b""
     assert peer.read(ONE, 0, 16) == DATA
-    assert peer.ask(Describe()).free_bytes < MIB
+    assert (health := peer.ask(Describe())).free_bytes < MIB
+    assert not health.failure
     return stored
 
 
@@ -228,6 +255,7 @@ def test_capacity(server):
     peer = server.start("--format").connect()
     assert fill(peer) == 8
     assert (health := peer.ask(Describe())).capacity_bytes == health.used_bytes == 8 * MIB
+    assert health.full
     peer.ask(Truncate(cut := ObjectRef(1, 1, (Truncation(1, MIB),))))
     peer.ask(*whole_blocks(cut, 16, DATA))
 
@@ -260,6 +288,30 @@ def test_a_disk_that_is_really_full(server, small_disk):
     server.stop()
 
 
+def test_a_disk_that_small_objects_have_filled_is_given_back(server, small_disk):
+    peer = server.start("--format").connect()
+    outcomes = (peer.outcome(*whole_blocks(ObjectRef(n, 0), 0, DATA[n:][:20_000])) for n in range(2000))
+    stored, refusal = next((n, outcome) for n, outcome in enumerate(outcomes) if outcome)
+    assert refusal == "ENOSPC" and stored > 800
+    server.kill()
+    peer = server.start().connect()
+    assert all(peer.read(ObjectRef(n, 0), 0, 1) == DATA[n:][:20_000] for n in range(stored))
+    peer.ask(Delete(list(range(stored))))
+    for number in range(12):
+        peer.ask(*whole_blocks(ObjectRef(5000, 0), 16 * number, DATA))
+    server.stop()
+
+
+def test_a_damaged_index_gives_one_line_that_names_the_remedy(server):
+    server.start("--format").stop()
+    index = server.directory / "index.db"
+    sound = index.read_bytes()
+    for content in b"", b"rubbish" * 1000, sound[:4096] + b"\xff" * (len(sound) - 4096):
+        index.write_bytes(content)
+        line = server.refusal()
+        assert "is damaged" in line and "--replace" in line
+
+
 numbers = st.sampled_from([0, 0, 1, 2, 16, BLOCK - 1, BLOCK, 1 << 28, 1 << 47, INFINITY - 1, INFINITY])
 counts = st.sampled_from([1, 2, 16, 17, 4096])
 object_ids = st.sampled_from([0, 1, 2, INFINITY])
@@ -285,6 +337,8 @@ def requests(source):
     return st.one_of(
         st.builds(Read, shares, numbers, counts, st.sampled_from(ReadMode)),
         st.builds(ReadFirstBlocks, st.lists(shares, max_size=4)),
+        st.builds(ReadPart, shares, numbers, *[st.sampled_from([0, 7, BLOCK, 0xFFFF_FFFF])] * 2),
+        st.builds(Inspect, st.lists(st.builds(Read, shares, numbers, counts, st.sampled_from(ReadMode)))),
         st.builds(Truncate, shares),
         st.builds(Delete, st.lists(object_ids)),
         st.builds(Sync, st.lists(object_ids), st.lists(st.tuples(numbers, numbers), max_size=2)),

@@ -76,11 +76,13 @@ class Rig:
         flush = Flush(self.store, objects)
         flush.run()
         flush.finish()
+        self.store.commit_intake()
         self.store.index.flush(self.store.index.commits)
 
     def contents(self, object_id):
         """For each block, its version's counter and its bytes, which are None if they are damaged."""
-        share = ObjectRef(object_id, self.store.index.look_up(object_id)[0] or 0)
+        summary = self.store.index.look_up(object_id)
+        share = ObjectRef(object_id, summary.generation if summary else 0)
         blocks = self.store.describe(share, 0, 4096)
         data, found = bytes(self.store.read(object_id, blocks, BLOCKING)), {}
         for info in blocks:
@@ -111,15 +113,19 @@ class Workload:
 
     def step(self):
         """Returns the object, and what the action returned."""
-        actions = {self.write: 10, self.cut: 2, self.delete: 1, self.sync: 2, self.settle: 5}
+        actions = {self.write: 10, self.cut: 2, self.delete: 3, self.sync: 2, self.settle: 5}
         (action,) = self.random.choices(list(actions), list(actions.values()))
         object_id = self.random.choice(OBJECTS)
         return action.__name__, object_id, action(object_id)
 
     def write(self, object_id):
         blocks, pieces, draw = self.model[object_id], [], self.random
-        first = draw.randrange(BLOCKS)
-        for number in range(draw.choice((1, 1, 2, 4, 20))):
+        first = draw.choice((0, draw.randrange(BLOCKS), draw.randrange(BLOCKS)))
+        if not blocks and draw.random() < 0.7:  # it is packed, unless the journal has something of the object
+            self.version += 1
+            blocks[0] = self.version, draw.randbytes(draw.randrange(1, BLOCK))
+            pieces.append(piece(0, blocks[0][1], self.version))
+        for number in range(0 if pieces else draw.choice((1, 1, 2, 4, 20))):
             block = (first + number) % BLOCKS if draw.random() < 0.6 else first
             self.version += 1
             if block in blocks and draw.random() < 0.6:

@@ -143,6 +143,7 @@ def test_a_torn_block_is_dropped_and_its_write_reported_lost(rig):
     kept, lost = rig.write(ONE, piece(0, A, 1)), rig.write(ONE, piece(1, A, 1))
     rig.damage(1, BLOCK)
     rig.restart()
+    assert rig.store.describe(ONE, 1, 1) == []
     loss = rig.store.rebuilding
     rig.restart(clean=True)
     assert rig.contents(1) == {0: (1, A)}

@@ -11,7 +11,7 @@ from pfsfuse.protocol.recipe import ObjectRef
 from pfsfuse.servers.directory import IDENTITY
 from pfsfuse.servers.fileserver.journal import data_log
 from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass
-from pfsfuse.servers.fileserver.store import objects
+from pfsfuse.servers.fileserver.store import intake, objects
 from tests.unit.fileserver.store_rig import BLOCK, BLOCKS, OBJECTS, Rig, Workload, piece, scale_down
 
 SECTOR = 512
@@ -24,7 +24,7 @@ class Disk:
         self.rig, self.random = rig, random.Random(seed)
         self.log = rig.directory / "index.db-wal"
         self.data_log = rig.directory / data_log.FILE
-        self.paths = [self.log, self.data_log, *map(rig.native, OBJECTS)]
+        self.paths = [self.log, self.data_log, rig.directory / intake.FILE, *map(rig.native, OBJECTS)]
         self.pinned = []  # so that no inode number is used twice
         self.synced, self.names = {}, {}
         self.note_sync(self.log)

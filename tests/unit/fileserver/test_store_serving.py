@@ -39,7 +39,8 @@ ONE = ObjectRef(1, 0)
 
 
 @pytest.fixture
-def rig(tmp_path):
+def rig(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MAX_PACKED_BYTES", 0)  # so that a few bytes take the way of large objects
     rig = Rig(tmp_path)
     yield rig
     rig.store.close()
