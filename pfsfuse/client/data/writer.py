@@ -59,6 +59,7 @@ class Writer:
             _check_size(offset + length)
             span = units_of(offset, length, file_of(inode).recipe.block_size)
             file, use = await self._tokens.begin(inode, span, write=True)
+        old_size = file.size
         try:
             handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
             _check_size(offset + length)
@@ -69,6 +70,7 @@ class Writer:
             self._tokens.end(file, use)
         if file.lost:
             handle.raise_before_write()
+        await self._tokens.announce_growth(file, old_size)
         self._count(length, hit=hit)
         return Placed(offset, hit)
 
@@ -109,6 +111,10 @@ class Writer:
         finally:
             self._tokens.end(file, use)
 
+    async def overwrite(self, file: File, offset: int, data: Buffer) -> None:
+        """Write what lies before the end of the file. The caller has pinned the write token."""
+        await self._store(file, offset, memoryview(data)[: max(0, file.size - offset)], streaming=False)
+
     async def truncate(self, inode: Inode, size: int) -> None:
         _check_size(size)
         file, use = await self._tokens.begin(inode, EVERYTHING, write=True)
@@ -125,14 +131,17 @@ class Writer:
                 self._forget(file, (size // block_size, INFINITY))
         finally:
             self._tokens.end(file, use)
+        await self._tokens.announce_growth(file, old_size)
 
     async def extend(self, inode: Inode, size: int) -> None:
         """Make the file at least this long."""
         _check_size(size)
         span = units_of(size - 1, 1, file_of(inode).recipe.block_size)
         file, use = await self._tokens.begin(inode, span, write=True)
+        old_size = file.size
         _note_change(file, size)
         self._tokens.end(file, use)
+        await self._tokens.announce_growth(file, old_size)
 
     async def punch(self, inode: Inode, offset: int, length: int) -> None:
         """Make these bytes zeros, and free the whole blocks among them. The size stays."""

@@ -83,7 +83,7 @@ def test_a_damaged_file_fails_alone(cluster):
     cluster.fsck_at_exit = False
     with pfsfuse.connect(cluster.config_path) as writer:
         writer.mkdir("/walk")
-        contents = fill(writer, "/walk")
+        contents = fill(writer, "/walk", BLOCK)  # large enough for files of their own on the servers
     damaged = list(contents)[FIRST]
     recipe = replicas.attributes(cluster, damaged).recipe
     with open(object_path(cluster.directory / recipe.columns[0][0], recipe.object), "r+b") as file:
