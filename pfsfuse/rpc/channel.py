@@ -22,7 +22,7 @@ WATCH_S = 0.25
 SUSPECT_AFTER_S = 1.0
 REDIAL_AFTER_S = 10.0
 MAX_RETRY_S = 0.5
-AFTERMATH_S = 1.5
+FAIL_FAST_S = 1.5  # after a call has timed out, later ones fail without waiting again
 STEADY_AFTER_S = 1.0  # a connection that breaks sooner is no sign that the server is back
 
 
@@ -67,7 +67,9 @@ class Call(Generic[ReplyT]):
 class Channel:
     """Calls to one server. After a break it dials again and resends what is unanswered, in order.
 
-    A call fails with EIO once the server has been silent for `timeout_s` of the call's life.
+    A call fails with EIO once the server has been silent for `timeout_s` of the call's life. A request
+    may therefore arrive twice, and the server must make that harmless. The owner starts `run` in a task,
+    and uses the channel from that trio thread only. It dials when the first call is submitted.
     """
 
     # Whether a call may take any time while the server answers pings, as one for a lock does.
@@ -86,6 +88,7 @@ class Channel:
         self.timeout_s = timeout_s
         self.unreachable: OSError | None = None  # why the server is thought to be away
         self.connection: Connection | None = None
+        self.peer = handshake.ServerIdentity()  # of the server that the latest connection reached
         self.ready = False
         self.pending: dict[int, Call[Any]] = {}
         self.last_call = 0
@@ -103,7 +106,7 @@ class Channel:
     @property
     def has_just_given_up(self) -> bool:
         """The kernel and read-ahead try again within one system call, which must not wait once more."""
-        return self.unreachable is not None and trio.current_time() < self._gave_up_at + AFTERMATH_S
+        return self.unreachable is not None and trio.current_time() < self._gave_up_at + FAIL_FAST_S
 
     def note_giving_up(self) -> None:
         if not self.has_just_given_up:
@@ -196,8 +199,15 @@ class Channel:
     async def _dial(self) -> Connection:
         """A frozen server's kernel still accepts, and must not keep us from the one that took over."""
         with trio.move_on_after(self._config.lease_s / 4 if len(self.servers) > 1 else math.inf):
-            return await handshake.dial(self._config, self.name, self.address, self._message_set)
+            return await handshake.dial(self._config, self.name, self.address, self._message_set, self._meet)
         raise TimeoutError(errno.ETIMEDOUT, "no answer")
+
+    def _meet(self, peer: handshake.ServerIdentity) -> None:
+        is_metadata_server = not peer.store
+        if is_metadata_server and self.peer.file_system not in (0, peer.file_system):
+            # Its inode numbers and client ids would be taken for those that this client knows.
+            raise handshake.Refused("it now serves another file system; mount or connect again")
+        self.peer = peer
 
     async def _use(self, connection: Connection) -> bool:
         """Carry calls until the connection breaks. Returns whether it was of use for a while."""
@@ -303,9 +313,10 @@ class Channel:
                 call.finish(fail(errno.EIO, detail))
 
     def _note_unreachable(self, error: OSError) -> None:
-        first, self.unreachable = self.unreachable is None, error
-        if first:
+        before, self.unreachable = self.unreachable, error
+        if before is None or (isinstance(error, handshake.Refused) and str(error) != str(before)):
             log.info("%s", self.describe_unreachable())
+        if before is None:
             self.became_unreachable()
 
     def _note_reachable(self) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from pfsfuse.config import Config, ServerConfig
-from pfsfuse.rpc import handshake
+from pfsfuse.rpc import handshake, tls
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import MessageSet, ProtocolError
 from pfsfuse.rpc.poller import poller
@@ -17,18 +17,25 @@ from pfsfuse.system.files import listen
 log = logging.getLogger(__name__)
 MAX_STRANGERS = 256
 MAX_CONNECTIONS = 8192
+REPEAT_WARNING_S = 60.0
 OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 
 
 class Listener:
-    """Binds at once, so that a port in use is reported before the server says that it is ready."""
+    """Accepts a server's connections, and hands on those that pass the handshake.
+
+    It binds at once, so that a port in use is reported before the server says that it is ready. Both the
+    connections that are still in the handshake and the admitted ones are bounded in number.
+    """
 
     def __init__(self, config: Config, server: ServerConfig, message_set: MessageSet) -> None:
         self._config, self._name, self._message_set = config, server.name, message_set
         self._strangers: dict[trio.CancelScope, None] = {}
         self._admitted = 0
+        self._last_refusal, self._warned_at = "", 0.0
+        self.identity = handshake.ServerIdentity()  # what each new connection is told
         if config.tls:
-            handshake.server_context(config.tls)
+            tls.server_context(config.tls)
         address = server.address
         self._socket = listen(address.host, address.port, f"{server.name} cannot listen on {address}")
         self._socket.setblocking(False)
@@ -74,11 +81,19 @@ class Listener:
         with trio.CancelScope() as scope:
             self._strangers[scope] = None
             try:
-                return await handshake.answer(self._config, self._name, sock, self._message_set)
+                return await handshake.answer(
+                    self._config, self._name, self.identity, sock, self._message_set
+                )
             except (ProtocolError, handshake.Refused) as error:
-                log.warning("refused a connection from %s: %s", peer, error)
+                self._warn(f"refused a connection from {peer}: {error}")
             except OSError as error:
                 log.debug("%s left during the handshake: %s", peer, error)
             finally:
                 self._strangers.pop(scope, None)
         return None
+
+    def _warn(self, refusal: str) -> None:
+        """A refused client keeps trying, and must not fill the log."""
+        if refusal != self._last_refusal or trio.current_time() > self._warned_at + REPEAT_WARNING_S:
+            self._last_refusal, self._warned_at = refusal, trio.current_time()
+            log.warning("%s", refusal)

@@ -5,7 +5,7 @@ import fcntl
 import random
 import socket
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from pfsfuse.cli.cluster import _process
@@ -20,6 +20,14 @@ LOCK_TIMEOUT_S = 150.0
 # Below the ports that Linux gives to outgoing connections, one of which could take a stopped server's.
 _PORTS = range(10_000, 32_000)
 _STOP_ORDER: tuple[Kind, ...] = ("metadata", "fileserver")
+
+
+class NotStarted(UserError):
+    def __init__(self, refusals: Mapping[str, str], started: Sequence[str]) -> None:
+        self.names, self.started = list(refusals), started
+        first, *others = self.names
+        also = f" (nor did {', '.join(others)}; see their logs)" if others else ""
+        super().__init__(f"{first} did not start: {refusals[first]}{also}")
 
 
 @contextlib.contextmanager
@@ -75,8 +83,11 @@ def running(directory: Path) -> list[Daemon]:
 
 
 def start_missing(config: Config, replace: Collection[str] = (), only: Collection[str] = ()) -> list[str]:
-    """Start the servers that are down, file servers first, and return their names."""
-    started = []
+    """Start the servers that are down, file servers first, and return their names.
+
+    One that fails does not keep the others from starting. `NotStarted` is raised after all were tried.
+    """
+    started, refusals = [], {}
     for kind, servers in zip(_STOP_ORDER[::-1], (config.file_servers, config.metadata_servers), strict=True):
         daemons = (
             Daemon(kind, config.path, server.name) for server in servers if not only or server.name in only
@@ -86,9 +97,10 @@ def start_missing(config: Config, replace: Collection[str] = (), only: Collectio
             if refusal is None:
                 daemon.file("formatted").touch()
                 started.append(daemon.name)
-        for daemon, refusal in outcomes.items():
-            if refusal is not None:
-                raise UserError(f"{daemon.name} did not start: {refusal}")
+            else:
+                refusals[daemon.name] = refusal
+    if refusals:
+        raise NotStarted(refusals, started)
     return started
 
 

@@ -43,7 +43,7 @@ def metadata(path: Path, name: str | None, first_start: bool) -> None:
 @_config_argument
 @click.argument("name")
 @_format_option
-@click.option("--replace", is_flag=True, help="Start empty, in place of this server's disk that is gone.")
+@click.option("--replace", is_flag=True, help="Start empty, in place of a lost or damaged store.")
 def fileserver(path: Path, name: str, first_start: bool, replace: bool) -> None:
     """Run the file server NAME."""
     config = load_config(path)

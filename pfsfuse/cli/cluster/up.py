@@ -37,7 +37,10 @@ DEFAULT_SERVERS = 3
 )
 @settings_option
 @click.option(
-    "--replace", multiple=True, metavar="NAME", help="Start a file server whose disk is gone, empty."
+    "--replace",
+    multiple=True,
+    metavar="NAME",
+    help="Start a file server whose store is lost or damaged, empty.",
 )
 @click.option(
     "--only", multiple=True, metavar="NAME", help="Start this server, and leave the others as they are."
@@ -80,12 +83,18 @@ def up(
             server_named(name, config.file_servers, "file server")
         for name in only:
             server_named(name, config.metadata_servers + config.file_servers, "server")
-        if settings:
-            started = _change(config, settings, replace)
-        else:
-            started = _local.start_missing(config, replace, only)
+        started = _change(config, settings, replace) if settings else _start(config, replace, only)
     click.echo(f"Started {', '.join(started)}." if started else "Already running.")
     click.echo(f"Configuration: {path}")
+
+
+def _start(config: Config, replace: Sequence[str], only: Sequence[str] = ()) -> list[str]:
+    try:
+        return _local.start_missing(config, replace, only)
+    except _local.NotStarted as failure:
+        if failure.started:
+            click.echo(f"Started {', '.join(failure.started)}.")
+        raise
 
 
 def _first_text(path: Path, metadata_count: int, count: int, settings: Sequence[str]) -> str:
@@ -108,7 +117,7 @@ def _change(old: Config, settings: Sequence[str], replace: Sequence[str]) -> lis
     new = save_config(old.path, with_settings(old_text, settings))
     client_fields = {key.field: getattr(old, key.field) for key in keys.CLIENT.values()}
     if dataclasses.replace(new, **client_fields) == old:
-        return _local.start_missing(new, replace)
+        return _start(new, replace)
     were_running = _local.stop_all(old.path.parent)
     try:
         return _local.start_missing(new, replace)

@@ -24,7 +24,7 @@ def open_sqlite(directory: Path, *, may_create: bool) -> SqliteDatabase:
     if uses_postgres(directory):
         raise UserError(f"the metadata of {directory} is in PostgreSQL, not SQLite; {HOW_TO_MOVE}")
     if not (may_create or uses_sqlite(directory)):
-        raise UserError(f"{directory / FILE_NAME} is missing; restore it from a backup")
+        raise UserError(f"{directory / FILE_NAME} is missing; run `pfs restore CONFIG`")
     return SqliteDatabase(directory)
 
 

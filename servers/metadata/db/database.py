@@ -1,4 +1,4 @@
-"""What the metadata server needs of a database, and the tables that it keeps there (format 1)."""
+"""What the metadata server needs of a database, and the tables that it keeps there (format 2)."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
@@ -41,7 +41,13 @@ class Snapshot(Protocol):
 
 
 class Database(Protocol):
-    """SQL with `?` for parameters. Failures are OSError: ENOSPC for a full disk, otherwise EIO."""
+    """SQL with `?` for parameters. Failures are OSError: ENOSPC for a full disk, otherwise EIO.
+
+    One thread, the server's event loop, makes every call but `sync`. A statement outside `begin` and
+    `commit` is a transaction of its own. After a failure inside a transaction, call `rollback`.
+    """
+
+    damage: str  # empty, or what was found to be corrupt and what the operator should do
 
     @property
     def is_full(self) -> bool:

@@ -28,6 +28,12 @@ MAX_PAUSE_S = 0.25
 
 
 class Standby:
+    """Tries, several times a second, to become the active server of a PostgreSQL database.
+
+    Every server with PostgreSQL starts here, and comes back here in a new process image when it is deposed.
+    The tries run in a thread, so that the metrics endpoint answers while PostgreSQL is slow.
+    """
+
     def __init__(self, config: Config, server: ServerConfig, *, may_format: bool, patient: bool) -> None:
         """Unless `patient`, a PostgreSQL that is away at the start is an error."""
         if uses_sqlite(server.directory):
@@ -68,7 +74,7 @@ class Standby:
     def _win(self, database: "PostgresDatabase") -> bool:
         if not database.holds_file_system():
             if not self._is_new:
-                raise UserError("the PostgreSQL database holds no file system; restore one from a backup")
+                raise UserError("the PostgreSQL database holds no file system; run `pfs restore CONFIG`")
             # Only the first creates one: a standby that is added too early must not serve an empty one.
             if self._server != self._config.metadata_servers[0] or not database.take_lock():
                 return False
@@ -80,8 +86,6 @@ class Standby:
             if database.evict_silent_holder():
                 log.warning("the active metadata server is silent: ended its session with PostgreSQL")
             return False
-        else:
-            database.upgrade()
         self._note_use()
         return True
 

@@ -28,6 +28,7 @@ def test_a_cluster_with_tls_serves_only_those_who_trust_it(make_cluster, tmp_pat
         plain = socket.create_connection((server.address.host, server.address.port), 30)
         with context.wrap_socket(plain, server_hostname="127.0.0.1") as secured:
             assert secured.version() == "TLSv1.3"
+    cluster.expect_log("the client does not")
     with pytest.raises(OSError):
         Peer.admitted(dataclasses.replace(config, tls=None))
     trustme.CA().cert_pem.write_to_path(tmp_path / "other.pem")
