@@ -1,6 +1,7 @@
 """Extended attributes: the stored ones, and those under `user.pfs.` that stand for the layout.
 
-The latter are not listed, so that copying a file with its attributes does not copy them.
+The latter are not listed, so that copying a file with its attributes does not copy them. Access control lists
+are stored with the inode. Nothing here checks permissions: on a mount the kernel has done that.
 """
 
 import errno
@@ -17,26 +18,45 @@ OURS = b"user.pfs."
 STRIPE_WIDTH, REPLICAS, LAYOUT, STATS = (
     OURS + key for key in (b"stripe_width", b"replicas", b"layout", b"stats")
 )
-# Not `security.` or `system.`: nothing here would enforce a capability or an access control list.
-STORED = (b"user.", b"trusted.")
+STORED = (b"user.", b"trusted.", b"security.")
+ACCESS_ACL, DEFAULT_ACL = b"system.posix_acl_access", b"system.posix_acl_default"
+CAPABILITIES = b"security.capability"
 
 
 async def get(core: Core, inode: Inode, name: bytes) -> bytes:
-    if name == STATS:
+    if name in (ACCESS_ACL, DEFAULT_ACL):
+        known = await core.names.attributes(inode)
+        if acl := known.acl if name == ACCESS_ACL else known.default_acl:
+            return acl
+    elif name == STATS:
         return json.dumps(core.metrics()).encode()
-    if name == LAYOUT:
+    elif name == LAYOUT:
         return json.dumps(await layout(core, inode)).encode()
-    if name in (STRIPE_WIDTH, REPLICAS):
+    elif name in (STRIPE_WIDTH, REPLICAS):
         return str((await layout(core, inode))[name.removeprefix(OURS).decode()]).encode()
-    if name.startswith(b"system."):
+    elif name.startswith(b"system."):
         raise fail(errno.EOPNOTSUPP)
-    if name.startswith(STORED) and (value := (await core.names.xattrs(inode)).get(name)) is not None:
+    elif name.startswith(STORED) and (value := (await core.names.xattrs(inode)).get(name)) is not None:
         return value
     raise fail(errno.ENODATA)
 
 
 async def names(core: Core, inode: Inode) -> list[bytes]:
-    return list(await core.names.xattrs(inode))
+    stored, known = await core.names.xattrs(inode), inode.attributes
+    return [
+        *stored,
+        *(name for name, acl in ((ACCESS_ACL, known.acl), (DEFAULT_ACL, known.default_acl)) if acl),
+    ]
+
+
+async def drop_capabilities(core: Core, inode: Inode) -> None:
+    """A file loses its capabilities when it is written."""
+    if CAPABILITIES in await core.names.xattrs(inode):
+        try:
+            await core.names.perform(SetXattr(inode.ino, CAPABILITIES, None))
+        except OSError as error:
+            if error.errno != errno.ENODATA:  # another writer was first
+                raise
 
 
 async def put(core: Core, inode: Inode, name: bytes, value: bytes | None, flags: int = 0) -> None:

@@ -71,6 +71,7 @@ class Binding:
         self._waiting: dict[int, trio.MemorySendChannel[bytes]] = {}  # by the request's unique
 
     def mount(self, mount_point: Path, options: Iterable[str]) -> None:
+        device.state.mount_point = mount_point
         before = _device_descriptors()
         # libfuse and fusermount3 tell their reasons on standard error only.
         with tempfile.TemporaryFile() as reasons:
@@ -95,6 +96,7 @@ class Binding:
         """Take over the descriptor of a device that another process mounted. `close` cannot unmount it.
 
         If that process answered the kernel's INIT, pass the request: it is `device.state.init_request` there.
+        Set `device.state.mount_point` too.
         """
         pyfuse3.init(self._operations, f"/dev/fd/{descriptor}", set())
         self._take_over(descriptor)

@@ -5,6 +5,7 @@ import struct
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from pfsfuse.mount.fuse.structs import IN_HEADER, INIT_IN, INIT_OUT, OUT_HEADER, PAGE
@@ -35,6 +36,7 @@ class RawRequest(NamedTuple):
 @dataclass(slots=True)
 class _State:
     device: int = -1
+    mount_point: Path = Path("/")
     init_request: bytes = b""
     kernel_minor: int = 0
     granted: int = 0  # of `Feature`

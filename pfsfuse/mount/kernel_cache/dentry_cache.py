@@ -22,6 +22,7 @@ from pfsfuse.mount.fuse.structs import (
     pack_attributes,
 )
 from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
+from pfsfuse.mount.kernel_cache.moved_directories import look_up_new_name
 from pfsfuse.mount.kernel_cache.nodes import Dentry, Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PAGE, PageCache
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
@@ -112,6 +113,10 @@ class KernelCache(InvalidationHooks):
     async def drop_bytes(self, inode: Inode, span: Range) -> None:
         if (node := self._nodes.by_ino.get(inode.ino)) and node.pages:
             await self._pages.invalidate_pages(node, (span[0] // PAGE, min(-(-span[1] // PAGE), INFINITY)))
+
+    async def moved(self, ino: int, parent: int, name: bytes) -> None:
+        if (node := self._nodes.by_ino.get(ino)) and (parent, name) not in node.dentries:
+            await look_up_new_name(self._core, parent, name)
 
     def drop_all_names_and_attributes(self) -> None:
         nodes = list(self._nodes.by_ino.values())

@@ -1,0 +1,73 @@
+"""Makes the kernel follow a directory that another mount has moved.
+
+`getcwd` and the links in /proc are built from the kernel's cached names without a request, and FUSE has no
+notification for a rename. But when a lookup finds a directory that the kernel knows under another name, the
+kernel moves it, with everything cached or mounted below. So the daemon provokes that lookup.
+"""
+
+import contextlib
+import os
+import subprocess
+
+import trio
+
+from pfsfuse.client.cache.inode import Inode
+from pfsfuse.client.core import Core
+from pfsfuse.mount.fuse import device
+
+MAX_WAIT_S = 1.0
+MAX_DEPTH = 2048  # no longer path can be looked up
+
+_limit = trio.CapacityLimiter(4)
+
+
+async def look_up_new_name(core: Core, parent: int, name: bytes) -> None:
+    """Another process makes the call. A thread of ours, waiting for our own reply, could never be killed."""
+    with trio.move_on_after(MAX_WAIT_S), contextlib.suppress(OSError):
+        async with _limit:
+            if (names := await _names_from_root(core, parent)) is None:
+                return
+            path = b"/".join([os.fsencode(device.state.mount_point), *names, name])
+            nowhere = subprocess.DEVNULL
+            command = ["/bin/sh", "-c", 'test -d "$1"', "-", os.fsdecode(path)]
+            process = await trio.lowlevel.open_process(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+            try:
+                await process.wait()
+            finally:
+                process.kill()
+
+
+async def _names_from_root(core: Core, ino: int) -> list[bytes] | None:
+    names: list[bytes] = []
+    while ino != core.root.ino:
+        known = core.table.inodes.get(ino)
+        if known and known.names:
+            parent, name = known.names[0]
+            ino = parent.ino
+        elif found := await _search_parent(core, ino):
+            ino, name = found
+        else:
+            return None
+        names.append(name)
+        if len(names) > MAX_DEPTH:
+            return None
+    return names[::-1]
+
+
+async def _search_parent(core: Core, ino: int) -> tuple[int, bytes] | None:
+    directory = await core.names.by_number(ino)
+    core.table.release(directory)
+    parent: Inode = await core.names.by_number(directory.attributes.parent)
+    try:
+        after, more = 0, True
+        while more:
+            page, more = await core.names.listing(parent, after)
+            for entry in page:
+                core.table.release(entry.inode)
+                after = entry.cookie
+            for entry in page:
+                if entry.inode.ino == ino:
+                    return parent.ino, entry.name
+        return None
+    finally:
+        core.table.release(parent)
