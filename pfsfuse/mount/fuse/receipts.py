@@ -51,11 +51,16 @@ class Receipts:
 
 
 def _run_time_ns(thread: int) -> int | None:
-    """None if the thread is gone, stopped or asleep in a later call. The reply made it runnable."""
+    """None if the thread is past the reply for sure: gone, stopped, or asleep.
+
+    The reply made it runnable. Before it has applied all of it, it sleeps only for a locked page.
+    """
     try:
-        if Path(f"/proc/{thread}/stat").read_bytes().rpartition(b")")[2].split()[0] not in (b"R", b"D"):
-            return None
+        state = Path(f"/proc/{thread}/stat").read_bytes().rpartition(b")")[2].split()[0]
+        place = Path(f"/proc/{thread}/wchan").read_bytes() if state == b"D" else b""
     except (OSError, IndexError):
+        return None
+    if not (state == b"R" or b"folio" in place or b"page" in place):
         return None
     try:
         return int(Path(f"/proc/{thread}/schedstat").read_bytes().split()[0])

@@ -49,6 +49,10 @@ class NameHandlers(AttributeHandlers):
         self._listings: dict[int, Listing] = {}
         self._handle_numbers = itertools.count(1)
 
+    def number_handles_from(self, first: int) -> None:
+        """For a successor daemon, since the kernel still uses the handles of earlier ones."""
+        self._handle_numbers = itertools.count(first)
+
     def target_of(self, node_id: int) -> bytes:
         return self._nodes[node_id].inode.attributes.target
 
@@ -118,7 +122,9 @@ class NameHandlers(AttributeHandlers):
 
     async def readdirplus(self, request: Request) -> bytes:
         number, offset, room, _, _ = request.fields(structs.IO_IN)
-        listing = self._listings[number]
+        listing = self._listings.get(number)
+        if listing is None:  # an earlier daemon opened it
+            listing = self._listings[number] = Listing(self._nodes[request.node])
         if offset != listing.offset or not offset:
             self._drop_page(listing)
         if not listing.page and listing.more:
@@ -154,7 +160,8 @@ class NameHandlers(AttributeHandlers):
         return b"".join(parts)
 
     async def releasedir(self, request: Request) -> bytes:
-        self._drop_page(self._listings.pop(request.fields(NUMBER)[0]))
+        if listing := self._listings.pop(request.fields(NUMBER)[0], None):
+            self._drop_page(listing)
         return b""
 
     async def fsyncdir(self, request: Request) -> bytes:

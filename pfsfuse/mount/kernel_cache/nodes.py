@@ -2,6 +2,7 @@
 
 import errno
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pfsfuse.client.cache.inode import Inode
@@ -64,6 +65,7 @@ class Nodes:
 
     def __init__(self, table: InodeTable, root: Inode) -> None:
         self.by_ino: dict[int, Node] = {root.ino: Node(root, 1)}  # oldest first
+        self.on_count: Callable[[int, int], None] | None = None  # told each new count, for a successor daemon
         self._table = table
         self._by_dentry: dict[Dentry, Node] = {}
 
@@ -81,6 +83,8 @@ class Nodes:
         else:
             self._table.release(inode)
         node.lookups += 1
+        if self.on_count:
+            self.on_count(inode.ino, node.lookups)
         return node
 
     def looked_up(self, parent: Node, name: bytes, inode: Inode) -> Node:
@@ -92,6 +96,8 @@ class Nodes:
     def forget(self, ino: int, count: int) -> None:
         if node := self.by_ino.get(ino):
             node.lookups -= count
+            if self.on_count:
+                self.on_count(ino, node.lookups)
             if node.lookups <= 0:
                 self.take_dentries(node)
                 del self.by_ino[ino]
