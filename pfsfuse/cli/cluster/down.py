@@ -32,9 +32,7 @@ def down(directory: Path) -> None:
             shlex.join(["fusermount3", "-u", mount_point]),
             shlex.join(["pfs", "up", str(directory)]),
         )
-        advice = (
-            f"Still mounted, and calls there wait and then fail: {mount_point}. Run `{unmount}` or `{start}`."
-        )
+        advice = f"{mount_point} is still mounted, and calls there will fail. Run `{unmount}` or `{start}`."
         click.echo(printable(advice))
 
 

@@ -44,7 +44,9 @@ CLIENT_HEAD = "CLIENT", "READ/s", "WRITE/s", "I/O/s", "META/s", "HITS", "REVOKED
 @click.option("-n", "--count", type=click.IntRange(1), metavar="N", help="Stop after N reports.")
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each report.")
 def top(path: Path, interval_s: float, count: int | None, as_json: bool) -> None:
-    """Watch the traffic of each server and client. q or Ctrl-C ends it."""
+    """Watch the traffic of each server and client.
+
+    q or Ctrl-C ends it."""
     config = load_config(path)
 
     async def watch(channel: Channel) -> None:

@@ -17,7 +17,8 @@ def options_by_command(group, prefix):
             yield from options_by_command(command, f"{prefix} {name}")
         else:
             options = [option for option in command.params if isinstance(option, click.Option)]
-            yield f"{prefix} {name}", {max(option.opts, key=len) for option in options if not option.hidden}
+            spellings = (words for o in options if not o.hidden for words in (o.opts, o.secondary_opts))
+            yield f"{prefix} {name}", {max(words, key=len) for words in spellings if words}
 
 
 def test_the_page_matches_the_commands():
