@@ -193,13 +193,13 @@ class NameHandlers(AttributeHandlers):
         """The kernel opens a file handle whose inode it has forgotten, or looks for a directory's parent."""
         if name == b"..":
             node_id = (await self._names.attributes(self._nodes[node_id].inode)).parent
-        if not 0 < node_id < INFINITY:
+        if not 0 < (ino := self._nodes.ino_of(node_id)) < INFINITY:
             raise fail(errno.ESTALE)
-        inode = await self._names.by_number(node_id)
+        inode = await self._names.by_number(ino)
         if not (inode.attributes.nlink or inode.handles):
             self._core.table.release(inode)
             raise fail(errno.ESTALE)
-        node = self._nodes.hold(inode)
+        node = self._nodes.hold_as(node_id, inode)
         return self._kernel.entry(node, b"", node)
 
     async def _make(self, request: Request, change: wire.Create | wire.Link) -> bytes:

@@ -36,6 +36,7 @@ RECENT_S = 2.0  # how long a directory counts as being changed here, or as share
 TIMEOUT_SLACK_S = 0.05
 SURELY_TIMED_OUT_S = 1.0
 LOCK_PATIENCE_S = 0.01
+GATHER_UNWANTED_S = 0.02
 MAX_ABSENT, MAX_ABSENT_IN_ONE_DIRECTORY = 65_536, 1024
 INSTANTIATION_TRIES, INSTANTIATION_PAUSE_S = 1000, 0.001
 
@@ -58,6 +59,7 @@ class KernelCache(InvalidationHooks):
         self._session, self._names = core.session, core.names
         self._caches_names = core.config.kernel_names
         self._absent: deque[tuple[float, Node, bytes]] = deque()  # in the order of the replies
+        self._unwanted: set[int] = set()
         self._shrinking: Invalidation | None = None
 
     def attributes(self, node: Node) -> bytes:
@@ -133,8 +135,10 @@ class KernelCache(InvalidationHooks):
         self._core.nursery.start_soon(self._pages.invalidate_all, cached)
 
     def forget(self, inodes: list[Inode]) -> None:
-        by_ino = self._nodes.by_ino
-        self._evict({inode.ino: by_ino[inode.ino] for inode in inodes if inode.ino in by_ino})
+        is_gathering = bool(self._unwanted)
+        self._unwanted.update(inode.ino for inode in inodes if inode.ino in self._nodes.by_ino)
+        if self._unwanted and not is_gathering:
+            self._core.nursery.start_soon(self._evict_unwanted)
 
     def shrink(self, count: int) -> None:
         if self._shrinking and not self._shrinking.done:
@@ -145,6 +149,12 @@ class KernelCache(InvalidationHooks):
             by_ino[ino] = by_ino.pop(ino)
         self._shrinking = self._evict(oldest)
 
+    async def _evict_unwanted(self) -> None:
+        """In batches, since each takes a thread, and another mount may be removing a whole tree."""
+        await trio.sleep(GATHER_UNWANTED_S)
+        by_ino, unwanted, self._unwanted = self._nodes.by_ino, self._unwanted, set()
+        self._evict({ino: by_ino[ino] for ino in unwanted if ino in by_ino})
+
     def _evict(self, nodes: dict[int, Node]) -> Invalidation | None:
         """Ask the kernel to forget these node ids. Their names stay on record until it does.
 
@@ -152,15 +162,12 @@ class KernelCache(InvalidationHooks):
         there directories and open files are left alone, unless they really are deleted.
         """
         calls: list[Callable[[], None]] = []
-        unused = []
-        for node_id, node in nodes.items():
+        for node in nodes.values():
             inode = node.inode
-            if inode.attributes.nlink and device.can_prune():
-                unused.append(node_id)
-            elif not (inode.attributes.nlink and (inode.directory or inode.handles)):
+            if not (inode.attributes.nlink and (device.can_prune() or inode.directory or inode.handles)):
                 calls += [partial(self._delete_name, node, dentry) for dentry in node.dentries]
-        if unused:
-            calls.append(partial(device.prune, unused))
+        if nodes and device.can_prune():
+            calls.append(partial(device.prune, list(nodes)))
         return self._threads.start(calls, Condition()) if calls else None
 
     @staticmethod

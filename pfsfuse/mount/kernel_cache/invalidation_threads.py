@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class Invalidation:
+    """A series of notifications that one thread is sending to the kernel."""
+
     def __init__(self) -> None:
         self.done = False
         self.thread_id = 0
@@ -29,7 +31,11 @@ class Invalidation:
 
 
 class InvalidationThreads:
-    """There is at most one for each revocation, and for each request that one of them waits for."""
+    """Starts invalidations without waiting for them, so that the event loop goes on serving requests.
+
+    There is at most one thread for each revocation, and for each request that one of them waits for. A thread
+    inside the kernel keeps the process alive, so the daemon exits only when `running` is zero.
+    """
 
     def __init__(self) -> None:
         self.running = 0

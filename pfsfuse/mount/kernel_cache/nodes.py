@@ -87,6 +87,14 @@ class Nodes:
             self.on_count(inode.ino, node.lookups)
         return node
 
+    def ino_of(self, node_id: int) -> int:
+        """For the node id in a file handle, which the kernel may have forgotten."""
+        return node_id
+
+    def hold_as(self, node_id: int, inode: Inode) -> Node:
+        """`hold`, under the node id in a file handle."""
+        return self.hold(inode)
+
     def looked_up(self, parent: Node, name: bytes, inode: Inode) -> Node:
         """`hold`, under a name."""
         node = self.hold(inode)
