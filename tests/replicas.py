@@ -111,6 +111,17 @@ def put(pfs, path: str, data: bytes, offset: int = 0, **layout: int) -> None:
     pfs.close(fd)
 
 
+def set_replicas(pfs, path: str, count: int) -> None:
+    def is_done() -> bool:
+        try:
+            pfs.setxattr(path, "user.pfs.replicas", b"%d" % count)
+        except BlockingIOError:
+            return False
+        return True
+
+    wait_until(is_done, f"{count} replicas of {path}", PATIENCE_S)
+
+
 def get(pfs, path: str) -> bytes:
     fd = pfs.open(path)
     try:

@@ -40,6 +40,11 @@ def file_server_metrics(prefix: str, name: str, health: Health) -> Iterator[Metr
         ("free_bytes", "Room left", health.free_bytes),
         ("used_bytes", "File data stored", health.used_bytes),
         ("rebuilding", "1 until it has recovered from a loss", int(bool(health.rebuilding))),
+        (
+            "refuses_writes",
+            "1 while it is full or its disk has failed",
+            int(health.full or bool(health.failure)),
+        ),
         ("read_bytes_total", "File data sent", health.read_bytes),
         ("written_bytes_total", "File data received", health.written_bytes),
         ("requests_total", "Requests received", health.requests),

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from pfsfuse.client.counters import Counters
 from pfsfuse.config import Config
-from pfsfuse.monitoring.problems import cluster_problems
+from pfsfuse.monitoring.problems import find_problems
 from pfsfuse.protocol.messages.status import ClientStatus, ServerStatus, Status
 
 Rates = dict[str, float]  # a second, by counter
@@ -44,10 +44,14 @@ class Overview(Struct):
     cluster: str
     health: str
     problems: list[str]
+    next_steps: list[str]  # one for each problem
     uptime_s: float
     inodes: int
     under_replicated_files: int
+    damaged_files: int
     garbage_objects: int
+    backup_age_s: float | None
+    rebalancing: bool
     capacity_bytes: int
     used_bytes: int
     free_bytes: int
@@ -58,16 +62,20 @@ class Overview(Struct):
 
 
 def overview(config: Config, status: Status) -> Overview:
-    problems = cluster_problems(status)
+    problems = find_problems(status)
     known = [server.health for server in status.file_servers if server.health]
     return Overview(
         cluster=config.cluster,
         health="degraded" if problems else "healthy",
-        problems=problems,
+        problems=[problem.text for problem in problems],
+        next_steps=[problem.next_step for problem in problems],
         uptime_s=round(status.uptime_s, 3),
         inodes=status.inodes,
         under_replicated_files=status.under_replicated_files,
+        damaged_files=status.damaged_files,
         garbage_objects=status.garbage_objects,
+        backup_age_s=None if status.backup_age_s is None else round(status.backup_age_s, 3),
+        rebalancing=status.rebalancing,
         capacity_bytes=sum(health.capacity_bytes for health in known),
         used_bytes=sum(health.used_bytes for health in known),
         free_bytes=sum(health.free_bytes for health in known),
@@ -83,7 +91,9 @@ def overview(config: Config, status: Status) -> Overview:
 
 def _file_server(server: ServerStatus) -> FileServerView:
     health = server.health
-    state = "down" if not server.up else "rebuilding" if health and health.rebuilding else server.state
+    state = server.state if server.up else "down"
+    if server.up and health:
+        state = "failed" if health.failure else "rebuilding" if health.rebuilding else state
     if health is None:
         return FileServerView(server.name, server.address, server.up, state)
     space = health.capacity_bytes, health.used_bytes, health.free_bytes
@@ -101,7 +111,7 @@ def _client(client: ClientStatus, uptime_s: float) -> ClientView:
 
 
 class Activity(Struct):
-    """Whoever has not been seen to report twice is left out."""
+    """Rates by server and by client. One that has reported only once has no rate yet, and is left out."""
 
     file_servers: dict[str, Rates]
     clients: dict[int, Rates]
@@ -110,7 +120,7 @@ class Activity(Struct):
 class Meter:
     """Turns successive states into rates.
 
-    Clients report at their own pace, so each rate spans two of its reports and not two of our looks.
+    Clients report at their own pace, so a client's rate is taken between two of its reports, not two polls.
     """
 
     def __init__(self) -> None:

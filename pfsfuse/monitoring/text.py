@@ -17,6 +17,13 @@ def size(count: float | None) -> str:
     return f"{count / 1024**power:.1f} {'KMGTPE'[power - 1]}iB" if power else f"{count:.0f} B"
 
 
+def duration(seconds: float) -> str:
+    for unit, unit_s in ("d", 86_400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * unit_s:
+            return f"{seconds // unit_s:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
 def span(start: int, end: int | None) -> str:
     """A half-open range, with both ends included as people count them."""
     if end is None or end == INFINITY:

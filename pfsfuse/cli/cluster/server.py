@@ -55,7 +55,7 @@ def server() -> None:
 def add(
     path: Path, name: str | None, address: Address | None, directory: Path | None, capacity: int | None
 ) -> None:
-    """Add a file server. New files use it; old ones stay where they are.
+    """Add a file server. New files use it; `pfs rebalance` moves old ones to it.
 
     In a cluster from `pfs up` this also starts the server, and NAME and --address may be left out.
     """
@@ -178,7 +178,7 @@ def _without(config: Config, name: str) -> str:
 
 async def _follow_drain(name: str, channel: Channel) -> None:
     await channel.call(SetDraining(name, draining=True))
-    console, trouble = Console(stderr=True), ""
+    console, shown = Console(stderr=True), ""
     files_left = TextColumn("{task.fields[files]} files left")
     columns = TextColumn("Draining"), BarColumn(), DownloadColumn(True), files_left, TimeRemainingColumn()
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
@@ -186,8 +186,8 @@ async def _follow_drain(name: str, channel: Channel) -> None:
         while not (now := await channel.call(GetDrainProgress(name))).finished:
             total = now.moved_bytes + now.left_bytes
             bar.update(task, completed=now.moved_bytes, total=total, files=now.left_files)
-            if now.trouble and now.trouble != trouble:
-                console.print(f"Waiting: {now.trouble}", markup=False, emoji=False, soft_wrap=True)
-            trouble = now.trouble
+            if now.error and now.error != shown:
+                console.print(f"Waiting: {now.error}", markup=False, emoji=False, soft_wrap=True)
+            shown = now.error
             await trio.sleep(POLL_S)
         bar.update(task, completed=bar.tasks[0].total or 0, files=0)

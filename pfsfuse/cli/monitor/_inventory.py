@@ -9,7 +9,7 @@ import click
 from pfsfuse.client.admin import administer
 from pfsfuse.config import Config
 from pfsfuse.monitoring.text import table
-from pfsfuse.protocol.messages.membership import HeldFile, HeldName, HeldShare, Holdings, ListHoldings
+from pfsfuse.protocol.messages.membership import HeldColumn, HeldFile, HeldName, Holdings, ListHoldings
 from pfsfuse.rpc.channel import Channel
 
 HEADINGS = "SIZE", "VERSION", "COLUMN", "BLOCKS", "LAST WRITE", "REPLICAS", "PATH"
@@ -23,7 +23,7 @@ def print_holdings(config: Config, name: str, as_json: bool) -> None:
     if not files:
         click.echo(f"{name} holds no file's data.")
         return
-    rows = [_row(path, file, share) for path, file in files for share in file.shares]
+    rows = [_row(path, file, held) for path, file in files for held in file.columns]
     click.echo(table(HEADINGS, rows, text_columns={5, 6}))
 
 
@@ -49,17 +49,17 @@ def _by_path(names: list[HeldName]) -> list[tuple[str, HeldFile]]:
     return sorted(((path_of(entry), entry.file) for entry in names if entry.file), key=lambda pair: pair[0])
 
 
-def _row(path: str, file: HeldFile, share: HeldShare) -> tuple[object, ...]:
-    blocks = "?" if share.blocks is None else share.blocks
-    newest = ".".join(map(str, share.newest)) if share.newest else "-"
+def _row(path: str, file: HeldFile, held: HeldColumn) -> tuple[object, ...]:
+    blocks = "?" if held.blocks is None else held.blocks
+    newest = ".".join(map(str, held.newest)) if held.newest else "-"
     state = "lagging" if file.under_replicated else "level"
-    return file.size, file.version, share.column, blocks, newest, state, path
+    return file.size, file.version, held.column, blocks, newest, state, path
 
 
 def _as_json(path: str, file: HeldFile) -> dict[str, object]:
-    shares = [
-        {"column": share.column, "object": share.object, "blocks": share.blocks, "last_write": share.newest}
-        for share in file.shares
+    columns = [
+        {"column": held.column, "object": held.object, "blocks": held.blocks, "last_write": held.newest}
+        for held in file.columns
     ]
     return {
         "path": path,
@@ -67,5 +67,5 @@ def _as_json(path: str, file: HeldFile) -> dict[str, object]:
         "size": file.size,
         "version": file.version,
         "under_replicated": file.under_replicated,
-        "shares": shares,
+        "shares": columns,
     }

@@ -1,6 +1,7 @@
 """`pfs status`"""
 
 import json
+import shlex
 from pathlib import Path
 
 import click
@@ -8,7 +9,7 @@ import msgspec
 
 from pfsfuse.cli.monitor._inventory import print_holdings
 from pfsfuse.client.admin import administer
-from pfsfuse.config import load_config
+from pfsfuse.config import Config, load_config
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.overview import ClientView, FileServerView, Overview, overview
 from pfsfuse.protocol.messages.status import GetStatus
@@ -41,16 +42,24 @@ def status(path: Path, as_json: bool, server: str | None) -> int:
         if as_json:
             click.echo(json.dumps({"cluster": config.cluster, "health": "down", "problems": [reason]}))
         raise _Down(reason) from None
-    click.echo(json.dumps(msgspec.to_builtins(cluster), indent=2) if as_json else _report(cluster))
+    click.echo(
+        json.dumps(msgspec.to_builtins(cluster), indent=2) if as_json else _report(cluster, config, path)
+    )
     return DEGRADED if cluster.problems else HEALTHY
 
 
-def _report(cluster: Overview) -> str:
+def _report(cluster: Overview, config: Config, path: Path) -> str:
     used, free = text.size(cluster.used_bytes), text.size(cluster.free_bytes)
     summary = [
         f"Cluster {cluster.cluster} is {cluster.health}.",
-        *(f"  {problem}" for problem in cluster.problems),
+        *(
+            line
+            for problem, step in zip(cluster.problems, cluster.next_steps, strict=True)
+            for line in (f"  {problem}", f"    {step.replace('CONFIG', shlex.quote(str(path)))}")
+        ),
         f"{used} used, {free} free, {cluster.inodes:,} inodes.",
+        _backups(cluster, config),
+        *(["A rebalance is running."] if cluster.rebalancing else []),
     ]
     servers: list[list[object]] = [
         [server.name, server.address, "active" if server.active else "not active", *[""] * 4]
@@ -68,6 +77,12 @@ def _report(cluster: Overview) -> str:
             text.table(client_head, clients, (1, 5)) if clients else "No clients.",
         )
     )
+
+
+def _backups(cluster: Overview, config: Config) -> str:
+    if cluster.backup_age_s is not None:
+        return f"The newest automatic backup is {text.duration(cluster.backup_age_s)} old."
+    return "No automatic backup yet." if config.backup_every_s else "Automatic backups are off."
 
 
 def _file_server(server: FileServerView) -> list[object]:

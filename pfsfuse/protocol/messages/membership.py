@@ -22,7 +22,7 @@ class DrainProgress(Message):
     moved_bytes: Count = 0  # since the metadata server started
     left_bytes: Count = 0
     left_files: Count = 0
-    trouble: str = ""  # why some file could not be moved; it is tried again
+    error: str = ""  # why some file could not be moved; it is tried again
 
 
 class GetDrainProgress(Request[DrainProgress]):
@@ -65,7 +65,7 @@ class ReportDamage(Message):
     ino: Count
 
 
-class HeldShare(Record):
+class HeldColumn(Record):
     column: Word
     object: Count
     blocks: Count | None  # None: the server did not answer
@@ -77,7 +77,7 @@ class HeldFile(Record):
     size: Count
     version: Count
     under_replicated: bool
-    shares: list[HeldShare]
+    columns: list[HeldColumn]
 
 
 class HeldName(Record):
@@ -93,7 +93,7 @@ class Holdings(Message):
 
 
 class ListHoldings(Request[Holdings]):
-    """A page of the directories, and of the files that have a share on the server."""
+    """A page of the directories, and of the files that have data on the server."""
 
     server: Label
     after: tuple[Count, Name] = (0, b"")

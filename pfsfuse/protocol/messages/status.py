@@ -14,6 +14,7 @@ class ServerStatus(Record):
     state: Label  # "active" or "draining"
     up: bool
     health: Health | None  # the last that it reported
+    cause: str = ""  # why it is not up
 
 
 class ClientStatus(Record):
@@ -23,6 +24,7 @@ class ClientStatus(Record):
     inodes: Count
     heard_at_s: float  # the server's uptime when these counters came
     counters: dict[str, int]  # without those that are zero
+    recent_failed_changes: Count = 0  # its counter `failed_changes`, for an hour after that rose
 
 
 class Status(Message):
@@ -35,6 +37,12 @@ class Status(Message):
     file_servers: list[ServerStatus]
     clients: list[ClientStatus]
     counters: dict[str, int]
+    damaged_files: Count = 0  # with a block that has no good copy
+    metadata_full: bool = False
+    metadata_damage: str = ""  # what the database reported, and what to do
+    backup_age_s: float | None = None  # of the newest automatic one
+    backup_overdue: bool = False
+    rebalancing: bool = False
 
 
 class GetStatus(Request[Status]):

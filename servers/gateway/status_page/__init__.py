@@ -19,7 +19,7 @@ from pfsfuse.rpc.message_sets import METADATA
 from pfsfuse.servers.gateway.errors import HttpError
 from pfsfuse.servers.gateway.exchange import Exchange
 
-_PATIENCE_S = 4.0
+_TIMEOUT_S = 4.0
 _FRESH_S = 0.9  # However many people watch, the cluster is asked at most so often.
 _MAX_QUERY_BYTES = 3 * 4096
 _FILES = {
@@ -55,15 +55,15 @@ class StatusPage:
             headers = {"content-type": f"{kind}; charset=utf-8", "content-security-policy": _POLICY}
             await exchange.answer(200, headers, (files(__name__) / name).read_bytes())
         elif path in (b"/status/cluster", b"/status/file"):
-            with self._patiently():
+            with self._within_timeout():
                 body = await (self._file(exchange.query) if path.endswith(b"file") else self._overview())
             await exchange.answer(200, {"content-type": "application/json"}, body)
         else:
             raise HttpError(404, "the status page is at /status/")
 
     @contextlib.contextmanager
-    def _patiently(self) -> Iterator[None]:
-        with trio.move_on_after(_PATIENCE_S) as wait:
+    def _within_timeout(self) -> Iterator[None]:
+        with trio.move_on_after(_TIMEOUT_S) as wait:
             yield
         if wait.cancelled_caught:
             raise HttpError(503, self._channel.describe_unreachable())
@@ -91,7 +91,7 @@ class StatusPage:
 async def open_status_page(config: Config, user: User) -> AsyncIterator[StatusPage]:
     """Asks the cluster nothing while nobody looks."""
     servers = [(server.name, server.address) for server in config.metadata_servers]
-    channel = Channel(config, servers, METADATA, 2 * _PATIENCE_S)
+    channel = Channel(config, servers, METADATA, 2 * _TIMEOUT_S)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(channel.run)
         yield StatusPage(config, channel, user)

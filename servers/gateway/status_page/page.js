@@ -2,8 +2,8 @@
 
 const POLL_MS = 2000;
 const HISTORY_MS = 120_000;
-const MOST_CLIENTS = 200;
-const MOST_LANES = 64;
+const MAX_CLIENTS = 200;
+const MAX_LANES = 64;
 
 const samples = []; // {at, rates by server}
 const byId = (id) => document.getElementById(id);
@@ -23,6 +23,10 @@ function size(bytes) {
   const power = Math.min(6, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
   return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTPE"[power - 1]}iB` : `${Math.round(bytes)} B`;
 }
+function duration(seconds) {
+  const [unit, length] = [["d", 86_400], ["h", 3600], ["min", 60]].find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
+  return `${Math.floor(seconds / length)} ${unit}`;
+}
 const count = (number) => (number == null ? "–" : Math.round(number).toLocaleString("en"));
 
 function table(head, rows, textColumns) {
@@ -33,11 +37,17 @@ function table(head, rows, textColumns) {
 // Servers
 
 function capacityBar({ capacity_bytes: capacity, used_bytes: used, free_bytes: free }) {
-  const share = (bytes) => `${capacity ? Math.max(0, (100 * bytes) / capacity) : 0}%`;
-  return svg("svg", { class: "capacity", role: "img" },
-    svg("title", {}, `Dark: file data. Light: other data on the disk, ${size(Math.max(0, capacity - free - used))}`),
-    svg("rect", { class: "other", height: 10, width: share(capacity - free) }),
-    svg("rect", { class: "used", height: 10, width: share(used) }));
+  const percent = (bytes) => `${capacity ? Math.max(0, (100 * bytes) / capacity) : 0}%`;
+  const other = capacity == null ? null : Math.max(0, capacity - free - used);
+  const key = (kind, label) => html("span", {}, html("i", { class: kind }), label);
+  return [
+    svg("svg", { class: "capacity", role: "img", "aria-label": "Capacity" },
+      svg("rect", { class: "other", height: 10, width: percent(capacity - free) }),
+      svg("rect", { class: "used", height: 10, width: percent(used) })),
+    html("p", { class: "legend quiet" },
+      key("used", `${size(used)} used`), key("other", `${size(other)} other data`),
+      key("free", `${size(free)} free of ${size(capacity)}`)),
+  ];
 }
 
 function throughputChart(name, top) {
@@ -75,7 +85,6 @@ function drawServers(cluster) {
         html("h3", {}, server.name), html("span", { class: `badge ${server.state}` }, server.state)),
       html("div", { class: "quiet" }, server.address),
       capacityBar(server),
-      note(`${size(server.used_bytes)} used, ${size(server.free_bytes)} free of ${size(server.capacity_bytes)}`),
       throughputChart(server.name, top),
       html("div", { class: "row" },
         html("span", { class: "read" }, `Read ${rates ? `${size(rates.read_bytes)}/s` : "–"}`),
@@ -87,7 +96,7 @@ function drawServers(cluster) {
 
 function drawClients({ clients, rates }) {
   const load = ({ id }) => (rates.clients[id]?.read_bytes ?? 0) + (rates.clients[id]?.written_bytes ?? 0);
-  const rows = [...clients].sort((a, b) => load(b) - load(a)).slice(0, MOST_CLIENTS).map((client) => {
+  const rows = [...clients].sort((a, b) => load(b) - load(a)).slice(0, MAX_CLIENTS).map((client) => {
     const rate = rates.clients[client.id] ?? {}, { hits, misses, revocations } = client.counters;
     return [
       String(client.id), client.name, client.connected ? "connected" : `away ${count(client.silent_s)} s`,
@@ -100,9 +109,10 @@ function drawClients({ clients, rates }) {
   if (clients.length > rows.length) byId("clients").append(note(`The busiest ${rows.length} of ${clients.length}.`));
 }
 
-function drawHealth(health, problems) {
+function drawHealth(health, problems, nextSteps = []) {
   fill(byId("health"), { class: `badge ${health}` }, []).textContent = health;
-  byId("problems").replaceChildren(...problems.map((problem) => html("li", {}, problem)));
+  byId("problems").replaceChildren(...problems.map((problem, i) =>
+    html("li", {}, problem, nextSteps[i] ? html("div", { class: "quiet" }, nextSteps[i]) : [])));
   document.body.classList.toggle("stale", health === "down");
   document.title = `pfsfuse: ${health}`;
 }
@@ -113,8 +123,10 @@ function drawCluster(cluster) {
   while (samples[0].at < at - HISTORY_MS) samples.shift();
   const active = cluster.metadata_servers.find((server) => server.active);
   byId("summary").textContent = `Cluster ${cluster.cluster} · ${size(cluster.used_bytes)} used, ` +
-    `${size(cluster.free_bytes)} free · ${count(cluster.inodes)} inodes` + (active ? ` · ${active.name} at ${active.address}` : "");
-  drawHealth(cluster.health, cluster.problems);
+    `${size(cluster.free_bytes)} free · ${count(cluster.inodes)} inodes · ` +
+    (cluster.backup_age_s == null ? "no automatic backup" : `backup ${duration(cluster.backup_age_s)} old`) +
+    (cluster.rebalancing ? " · rebalancing" : "") + (active ? ` · ${active.name} at ${active.address}` : "");
+  drawHealth(cluster.health, cluster.problems, cluster.next_steps);
   drawServers(cluster);
   drawClients(cluster);
 }
@@ -162,7 +174,7 @@ function picture(lanes, shownBytes) {
   const tick = (position, label) => svg("text", { x: position, y: bottom + 10, "text-anchor": "middle" }, label);
   return svg("svg", { viewBox: `0 0 ${LEFT + TRACK + 48} ${bottom + 16}`, role: "img", "aria-label": "Stripes and tokens" },
     lanes.map(drawLane),
-    [0, 0.25, 0.5, 0.75, 1].map((share) => tick(LEFT + TRACK * share, size(shownBytes * share))),
+    [0, 0.25, 0.5, 0.75, 1].map((part) => tick(LEFT + TRACK * part, size(shownBytes * part))),
     tick(LEFT + TRACK + 38, "∞"));
 }
 
@@ -177,14 +189,14 @@ function drawFile(file) {
     parts.push(
       note(`Inode ${file.inode} · ${size(file.size)} committed · stripes of ${size(layout.stripe_size)} · ` +
         `width ${layout.columns.length} · replicas ${layout.columns[0].length}`),
-      picture([...stripeLanes(layout, file.size, shownBytes), ...held.slice(0, MOST_LANES)], shownBytes),
+      picture([...stripeLanes(layout, file.size, shownBytes), ...held.slice(0, MAX_LANES)], shownBytes),
       note("■ stripe \u2003", html("span", { class: "read" }, "■ read token \u2003"),
         html("span", { class: "write" }, "■ write token \u2003"), html("span", { class: "lock" }, "■ lock")));
-    if (held.length > MOST_LANES || !file.complete) parts.push(note("There is more than fits here; see pfs tokens."));
+    if (held.length > MAX_LANES || !file.complete) parts.push(note("There is more than fits here; see pfs tokens."));
   } else {
     parts.push(note(`Inode ${file.inode} is no regular file, so it has no stripes. Clients that hold it: ${file.holders.length}.`));
   }
-  const waiters = file.waiters.slice(0, MOST_CLIENTS).map(({ client, name, wants }) => [String(client), name, wants]);
+  const waiters = file.waiters.slice(0, MAX_CLIENTS).map(({ client, name, wants }) => [String(client), name, wants]);
   if (waiters.length) parts.push(table(["Waiting", "Name", "Wants"], waiters, [1, 2]));
   byId("file").replaceChildren(...parts);
 }

@@ -26,6 +26,12 @@ def inode_pages(store: Store, after: int = 0) -> Iterator[tuple[int, list[Attrib
         yield after, [decode_attributes(row[1]) for row in rows]
 
 
+def entries_after(store: Store, after: tuple[int, bytes]) -> list[tuple[int, bytes, int]]:
+    """A page of all directory entries, as (parent, name, inode), in order."""
+    query = "SELECT parent, name, ino FROM entries WHERE (parent, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
+    return store.execute(query, (*after, PAGE))
+
+
 async def for_each(items: Iterable[T], work: Callable[[T], Awaitable[None]], at_once: int) -> None:
     """The first OSError stops the rest, and is raised as itself."""
     remaining = iter(items)

@@ -4,7 +4,8 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.servers.metadata.db.inode_scan import PAGE, for_each
+from pfsfuse.servers.metadata.db import repairs
+from pfsfuse.servers.metadata.db.inode_scan import PAGE, entries_after, for_each
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.replication.resync import ReplicaResync, windows
 from pfsfuse.servers.metadata.service.context import Context
@@ -13,15 +14,16 @@ from pfsfuse.servers.metadata.tokens.dispatcher import Job
 FILES_AT_ONCE = 8
 
 
-class Holdings:
+class Inventory:
+    """Answers `pfs status --server NAME`, a page of directory entries at a time. It takes no token."""
+
     def __init__(self, context: Context, resync: ReplicaResync) -> None:
         self._store, self._registry, self._resync = context.store, context.registry, resync
         context.dispatcher.route_task(wire.ListHoldings, self._list, needs_session=False)
 
     async def _list(self, job: Job, request: wire.ListHoldings) -> wire.Holdings:
         server, names = self._registry.member(request.server).name, []
-        query = "SELECT parent, name, ino FROM entries WHERE (parent, name) > (?, ?) ORDER BY 1, 2 LIMIT ?"
-        rows = self._store.execute(query, (*request.after, PAGE))
+        rows = entries_after(self._store, request.after)
 
         async def add(row: tuple[int, bytes, int]) -> None:
             inode = self._store.find(row[2])
@@ -34,25 +36,25 @@ class Holdings:
         return wire.Holdings(names, rows[-1][:2] if len(rows) == PAGE else None)
 
     async def _held(self, server: str, file: Attributes, recipe: Recipe) -> wire.HeldFile | None:
-        store, shares = self._store, []
+        store, columns = self._store, []
         spans = extents_within(store, file, EVERYTHING)
         store.sync_if_needed()
         with self._registry.pin(recipe):
             for column, names in enumerate(recipe.columns):
                 if server in names and (wanted := list(windows(recipe, column, spans))):
-                    shares.append(await self._share(server, recipe, column, wanted))
-        if not shares:
+                    columns.append(await self._column(server, recipe, column, wanted))
+        if not columns:
             return None
-        is_noted = bool(store.execute("SELECT 1 FROM repairs WHERE ino = ? LIMIT 1", (file.ino,)))
-        return wire.HeldFile(file.ino, file.size, file.version, is_noted, shares)
+        is_noted = bool(repairs.of_file(store.database, file.ino))
+        return wire.HeldFile(file.ino, file.size, file.version, is_noted, columns)
 
-    async def _share(self, server: str, recipe: Recipe, column: int, wanted: list[Range]) -> wire.HeldShare:
-        share, blocks, newest = recipe.object_ref(column), 0, []
+    async def _column(self, server: str, recipe: Recipe, column: int, wanted: list[Range]) -> wire.HeldColumn:
+        ref, blocks, newest = recipe.object_ref(column), 0, []
         try:
             for window in wanted:
-                found = (await self._resync.describe(server, share, window)).blocks
+                found = (await self._resync.describe(server, ref, window)).blocks
                 blocks += sum(info.length > 0 for info in found)
                 newest += [max(info.version for info in found)] if found else []
         except OSError:
-            return wire.HeldShare(column, share.object, None, None)
-        return wire.HeldShare(column, share.object, blocks, max(newest, default=None))
+            return wire.HeldColumn(column, ref.object, None, None)
+        return wire.HeldColumn(column, ref.object, blocks, max(newest, default=None))

@@ -13,32 +13,38 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.messages.base import Done
+from pfsfuse.servers.metadata.db.garbage import has_garbage
 from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
+from pfsfuse.servers.metadata.fileservers.placement import column_bytes
 from pfsfuse.servers.metadata.fileservers.registry import ACTIVE, DRAINING, REMOVED, Member
-from pfsfuse.servers.metadata.replication.migration import Migration
+from pfsfuse.servers.metadata.replication.migration import FILES_AT_ONCE, Migration
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 
 log = logging.getLogger(__name__)
-FILES_AT_ONCE = 8
 FIRST_RETRY_S, MAX_RETRY_S = 0.1, 5.0
 
 
 @dataclass(slots=True)
-class Survey:
+class Usage:
+    """What a scan of all inodes found about one server."""
+
     files: int = 0  # that name the server
-    size: int = 0  # of their shares there, estimated
+    size: int = 0  # of their columns there, estimated
     max_replicas: int = 0  # that any file or directory asks for
 
 
 class Membership:
+    """Serves `pfs server add` and `pfs server drain`.
+
+    A draining server gets no new files, and its files migrate to the others. It is removed only after a
+    whole scan finds no recipe that names it. Clients create files on their own from recipes lent earlier,
+    so each scan follows a recall. The server's state is in the database, and a restart resumes the drain.
+    """
+
     def __init__(self, context: Context, migration: Migration) -> None:
-        self._context, self._store, self._registry, self._migration = (
-            context,
-            context.store,
-            context.registry,
-            migration,
-        )
+        self._context, self._migration = context, migration
+        self._store, self._registry = context.store, context.registry
         self._drains: dict[str, wire.DrainProgress] = {}
         route = context.dispatcher
         route.route(wire.AddServer, self._add, needs_session=False, during_grace=True)
@@ -46,7 +52,7 @@ class Membership:
         route.route_task(wire.SetDraining, self._set_draining, needs_session=False)
         for member in self._registry.members.values():
             if member.state == DRAINING:
-                self._start(member, Survey())
+                self._start(member, Usage())
 
     def _add(self, job: Job, request: wire.AddServer) -> Done:
         name, address = request.server.name, Address(request.server.host, request.server.port)
@@ -68,15 +74,15 @@ class Membership:
         if not request.draining:
             self._registry.set_state(member, ACTIVE)
         elif member.state == ACTIVE:
-            survey = await self._survey(member.name)
+            usage = await self._scan(member.name)
             others = len(self._registry.candidates().keys() - {member.name})
-            replicas = max(survey.max_replicas, self._context.config.replicas)
+            replicas = max(usage.max_replicas, self._context.config.replicas)
             if replicas > others:
                 detail = f"without {member.name}, {others} file servers are left for {replicas} replicas"
                 raise fail(errno.ENOSPC, f"{detail}; add a server first")
             if member.state == ACTIVE:
                 self._registry.set_state(member, DRAINING)
-                self._start(member, survey)
+                self._start(member, usage)
         return Done()
 
     def _progress(self, job: Job, request: wire.GetDrainProgress) -> wire.DrainProgress:
@@ -86,9 +92,9 @@ class Membership:
             raise fail(errno.ECANCELED, f"the drain of {request.server} was cancelled")
         return self._drains[request.server]
 
-    def _start(self, member: Member, survey: Survey) -> None:
+    def _start(self, member: Member, usage: Usage) -> None:
         if member.name not in self._drains:  # or the task of a cancelled drain has yet to notice
-            self._drains[member.name] = wire.DrainProgress(False, 0, survey.size, survey.files)
+            self._drains[member.name] = wire.DrainProgress(False, 0, usage.size, usage.files)
             self._context.nursery.start_soon(self._drain, member)
 
     async def _drain(self, member: Member) -> None:
@@ -98,31 +104,31 @@ class Membership:
             try:
                 await self._drain_once(member, progress)
             except OSError as error:
-                progress.trouble = error.strerror or ""
+                progress.error = error.strerror or ""
             if member.state == DRAINING:
-                retry_s = min(2 * retry_s, MAX_RETRY_S) if progress.trouble else FIRST_RETRY_S
+                retry_s = min(2 * retry_s, MAX_RETRY_S) if progress.error else FIRST_RETRY_S
                 await trio.sleep(retry_s)
         del self._drains[member.name]
         log.info("%s is %s", member.name, member.state)
 
     async def _drain_once(self, member: Member, progress: wire.DrainProgress) -> None:
-        survey = await self._survey(member.name)
-        progress.left_files, progress.left_bytes = survey.files, survey.size
-        troubles: list[str] = []
-        if survey.files:
+        usage = await self._scan(member.name)
+        progress.left_files, progress.left_bytes = usage.files, usage.size
+        errors: list[str] = []
+        if usage.files:
             for _, inodes in inode_pages(self._store):
-                if files := [file for file in inodes if _share_bytes(file, member.name) is not None]:
-                    await for_each(files, partial(self._move, member, progress, troubles), FILES_AT_ONCE)
+                if files := [file for file in inodes if _bytes_on(file, member.name) is not None]:
+                    await for_each(files, partial(self._move, member, progress, errors), FILES_AT_ONCE)
                 await trio.lowlevel.checkpoint()
-        progress.trouble = troubles[0] if troubles else ""
-        garbage = self._store.execute("SELECT 1 FROM garbage WHERE server = ? LIMIT 1", (member.name,))
-        if not (survey.files or (garbage and member.up)) and member.state == DRAINING:
+        progress.error = errors[0] if errors else ""
+        garbage = has_garbage(self._store.database, member.name)
+        if not (usage.files or (garbage and member.up)) and member.state == DRAINING:
             self._registry.set_state(member, REMOVED)
 
     async def _move(
-        self, member: Member, progress: wire.DrainProgress, troubles: list[str], file: Attributes
+        self, member: Member, progress: wire.DrainProgress, errors: list[str], file: Attributes
     ) -> None:
-        uncounted = _share_bytes(file, member.name) or 0
+        uncounted = _bytes_on(file, member.name) or 0
 
         def count(size: int) -> None:
             nonlocal uncounted
@@ -131,37 +137,37 @@ class Membership:
             progress.left_bytes -= size
             progress.moved_bytes += size
 
-        if member.state != DRAINING:
+        if member.state != DRAINING or not file.recipe:
             return
         try:
-            await self._migration.move(file.ino, member.name, count)
+            columns = self._context.placement.without(file, file.recipe, member.name)
+            await self._migration.move(file.ino, file.recipe, columns, count)
         except OSError as error:
-            if error.errno != errno.EAGAIN and not troubles:
-                progress.trouble = f"inode {file.ino}: {error.strerror}"
-                troubles.append(progress.trouble)
+            if error.errno != errno.EAGAIN and not errors:
+                progress.error = f"inode {file.ino}: {error.strerror}"
+                errors.append(progress.error)
         else:
             count(uncounted)
             progress.left_files = max(0, progress.left_files - 1)
 
-    async def _survey(self, name: str) -> Survey:
-        survey = Survey()
+    async def _scan(self, name: str) -> Usage:
+        usage = Usage()
         for page, (_, inodes) in enumerate(inode_pages(self._store)):
             for inode in inodes:
                 replicas = inode.recipe.replicas if inode.recipe else inode.replicas
-                survey.max_replicas = max(survey.max_replicas, replicas)
-                if (size := _share_bytes(inode, name)) is not None:
-                    survey.files += 1
-                    survey.size += size if page else 0  # the first page's files come again
+                usage.max_replicas = max(usage.max_replicas, replicas)
+                if (size := _bytes_on(inode, name)) is not None:
+                    usage.files += 1
+                    usage.size += size if page else 0  # the first page's files come again
             await trio.lowlevel.checkpoint()
-        return survey
+        return usage
 
 
-def _share_bytes(file: Attributes, name: str) -> int | None:
+def _bytes_on(file: Attributes, name: str) -> int | None:
     """Roughly what the server holds of the file; None if the recipe does not name it."""
     recipe = file.recipe
     if not (recipe and name in recipe.servers):
         return None
-    stored = min(file.size, file.blocks * recipe.block_size)
     return sum(
-        recipe.column_size(column, stored) for column, names in enumerate(recipe.columns) if name in names
+        size for size, names in zip(column_bytes(file, recipe), recipe.columns, strict=True) if name in names
     )

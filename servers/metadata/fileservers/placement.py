@@ -10,14 +10,13 @@ from functools import lru_cache
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
-from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.protocol.recipe import Columns, Recipe
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.registry import Member
 
 MAX_TEMPLATES = 32
 MAX_WEIGHT = 8  # servers whose free space differs by less than an eighth count as equal
 PLENTY_BYTES = 64 << 30
-Columns = tuple[tuple[str, ...], ...]
 
 
 class Placement:
@@ -39,7 +38,7 @@ class Placement:
 
     def note_health(self, member: Member) -> None:
         if member.health:
-            self._free_bytes[member.name] = member.health.free_bytes
+            self._free_bytes[member.name] = 0 if member.health.failure else member.health.free_bytes
 
     def check(self, stripe_width: int, replicas: int) -> None:
         servers = len(self._candidates())
@@ -81,21 +80,41 @@ class Placement:
             return self._config.write_quorum, self._config.read_quorum
         return replicas // 2 + 1, replicas // 2 + 1
 
-    def successors(self, recipe: Recipe, leaving: str) -> dict[int, str]:
-        """For each column on the server, one that is up and lacks it, and has few of the file's others."""
+    def without(self, file: Attributes, recipe: Recipe, leaving: str) -> Columns:
+        """The file's columns, with another server in each place of the one that leaves."""
+        held = Counter(name for names in recipe.columns for name in names)
+        columns = []
+        for names, size in zip(recipe.columns, column_bytes(file, recipe), strict=True):
+            columns.append(tuple(self._another(names, held, size) if n == leaving else n for n in names))
+        return tuple(columns)
+
+    def with_replicas(self, file: Attributes, recipe: Recipe, replicas: int) -> Columns:
+        """The file's columns with more or fewer servers. Those that stay keep their copies."""
+        candidates, held = self._candidates(), Counter[str]()
+        columns: list[list[str]] = []
+        for names in recipe.columns:
+            columns.append(sorted(names, key=lambda name: (not candidates.get(name), held[name]))[:replicas])
+            held.update(columns[-1])
+        for kept, size in zip(columns, column_bytes(file, recipe), strict=True):
+            while len(kept) < replicas:
+                kept.append(self._another(kept, held, size))
+        return tuple(map(tuple, columns))
+
+    def _another(self, column: Collection[str], held: Counter[str], size: int) -> str:
+        """A server for one more replica of the column. `held` counts the file's replicas by server."""
         ring = self._plan(0, 1)[0]
         first = next(self._turns) % len(ring)
-        up = [name for name, is_up in self._candidates().items() if is_up]
-        servers = [name for name in dict.fromkeys([*ring[first:], *ring[:first], *up]) if name in up]
-        shares = Counter(name for column in recipe.columns for name in column)
-        chosen = {}
-        for number, column in enumerate(recipe.columns):
-            if leaving in column:
-                others = [name for name in servers if name not in column]
-                if not others:
-                    raise fail(errno.ENOSPC, f"no other server is up to take one of {len(column)} replicas")
-                chosen[number] = min(others, key=shares.__getitem__)
-                shares[chosen[number]] += 1
+        candidates, free = self._candidates(), self._free_bytes
+        others = [
+            name
+            for name in dict.fromkeys([*ring[first:], *ring[:first], *candidates])
+            if candidates[name] and name in free and name not in column
+        ]
+        if not others:
+            raise fail(errno.ENOSPC, f"no server besides {', '.join(column)} is up to take a replica")
+        chosen = min(others, key=lambda name: (free[name] < size, name not in ring, held[name]))
+        held[chosen] += 1
+        free[chosen] = max(0, free[chosen] - size)  # until its next report
         return chosen
 
     def _recipe(self, object_id: int, columns: Columns) -> Recipe:
@@ -119,6 +138,12 @@ class Placement:
             free += tuple((name, 0) for name in rest[:count])
         ring, servers = _ring(free, replicas)
         return ring, min(stripe_width or self._config.stripe_width or servers, len(free)), replicas
+
+
+def column_bytes(file: Attributes, recipe: Recipe) -> list[int]:
+    """How much data each column holds. For a file with holes it is an estimate."""
+    stored = min(file.size, file.blocks * recipe.block_size)
+    return [recipe.column_size(column, stored) for column in range(recipe.stripe_width)]
 
 
 def usable_bytes(room: Collection[int], replicas: int) -> int:

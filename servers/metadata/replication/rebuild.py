@@ -8,9 +8,10 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.data import Rebuilt
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
-from pfsfuse.servers.metadata.db.inode_scan import inode_pages
+from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
 from pfsfuse.servers.metadata.fileservers.registry import Member
-from pfsfuse.servers.metadata.replication.repair_queue import RepairQueue
+from pfsfuse.servers.metadata.replication.damage import DamageList
+from pfsfuse.servers.metadata.replication.repair_queue import FILES_AT_ONCE, RepairQueue
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.manager import SERVER
 
@@ -18,8 +19,15 @@ log = logging.getLogger(__name__)
 
 
 class Rebuilder:
-    def __init__(self, context: Context, repairer: RepairQueue) -> None:
-        self._context, self._store, self._repairer = context, context.store, repairer
+    """Starts a rebuild whenever a server's health report names a loss, such as a new disk or a power cut.
+
+    Until it is told `Rebuilt`, the server's answers count towards no read quorum. Before that, whatever
+    could not be refilled goes on the damage list, so the cluster never looks healthy in between.
+    """
+
+    def __init__(self, context: Context, repair_queue: RepairQueue, damage_list: DamageList) -> None:
+        self._context, self._store = context, context.store
+        self._repair_queue, self._damage_list = repair_queue, damage_list
         self._under_way: dict[str, tuple[int, trio.CancelScope]] = {}  # by server: the loss, and its task
         context.registry.health_watchers.append(self._notice)
 
@@ -36,7 +44,8 @@ class Rebuilder:
             try:
                 log.info("rebuilding %s", member.name)
                 await self._note_files(member.name, loss)
-                await self._repairer.refilled(member.name)
+                await self._repair_queue.refilled(member.name)
+                await self._find_lost_files(member.name)
                 await member.call(Rebuilt(loss))
                 await self._context.registry.refresh()
                 log.info("%s is rebuilt", member.name)
@@ -61,6 +70,14 @@ class Rebuilder:
             await trio.lowlevel.checkpoint()
         with store.transaction():
             set_counter(store.database, noted_key, INFINITY)
+
+    async def _find_lost_files(self, name: str) -> None:
+        for _, inodes in inode_pages(self._store):
+            held = [
+                file.ino for file in inodes if file.blocks and file.recipe and name in file.recipe.servers
+            ]
+            await for_each(held, self._damage_list.check_presence, FILES_AT_ONCE)
+            await trio.lowlevel.checkpoint()
 
     def _may_lack(self, name: str, file: Attributes) -> bool:
         context, recipe = self._context, file.recipe

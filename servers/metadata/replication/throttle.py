@@ -8,7 +8,7 @@ import trio
 
 from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
 
-LOOK_S = 0.5
+MEASURE_S = 0.5
 REST_PER_WORK = 2.0
 MAX_REST_S = 2.0
 
@@ -20,16 +20,16 @@ class Throttle:
         self._registry = registry
         self._turn = trio.Lock()
         self._clients_are_busy = False
-        self._looked_at = -math.inf
-        self._traffic: dict[str, tuple[int, int]] = {}  # by server: bytes read and written at the last look
+        self._measured_at = -math.inf
+        self._traffic: dict[str, tuple[int, int]] = {}  # by server: bytes read and written at the last check
         self._under_way_bytes = 0
-        self._own_bytes = 0  # of every copy that was under way at some time since the last look
+        self._own_bytes = 0  # of every copy that was under way at some time since the last check
 
     @contextlib.asynccontextmanager
     async def copying(self, size: int, *, urgent: bool) -> AsyncIterator[None]:
         """An `urgent` copy is one that a client waits for."""
-        if not urgent and trio.current_time() > self._looked_at + LOOK_S:
-            await self._look()
+        if not urgent and trio.current_time() > self._measured_at + MEASURE_S:
+            await self._measure()
         if urgent or not self._clients_are_busy:
             with self._counted(size):
                 yield
@@ -49,10 +49,10 @@ class Throttle:
         finally:
             self._under_way_bytes -= size
 
-    async def _look(self) -> None:
-        """A copy counts as read at its source and as written nowhere, so all the rest is clients'."""
+    async def _measure(self) -> None:
+        """Repair copies raise only the source's read counter, so any write or extra read is a client's."""
         now = trio.current_time()
-        is_recent, self._looked_at = now < self._looked_at + 2 * (LOOK_S + MAX_REST_S), now
+        is_recent, self._measured_at = now < self._measured_at + 2 * (MEASURE_S + MAX_REST_S), now
         under_way_bytes, own_bytes = self._under_way_bytes, self._own_bytes
         await self._registry.refresh()
         before, self._traffic = self._traffic, {}

@@ -16,7 +16,7 @@ from pfsfuse.cli.cluster._local import free_addresses
 from tests import replicas
 from tests.harness import pfs as command
 from tests.harness import refusal, wait_until
-from tests.replicas import PATIENCE_S, assert_copies, get, put, status, wait_until_level
+from tests.replicas import PATIENCE_S, assert_copies, get, put, set_replicas, status, wait_until_level
 
 MIB = 1 << 20
 
@@ -95,6 +95,19 @@ def test_add_and_drain_lose_no_write(make_cluster, count):
         assert pfs.stat("/new").recipe.stripe_width == 4
     wait_until_level(cluster)
     assert_copies(cluster, files, count)
+
+
+def test_replicas_rise_and_fall_under_a_writer(make_cluster):
+    cluster = make_cluster()
+    content = bytearray(randbytes(5 * MIB))
+    with pfsfuse.connect(cluster.config_path) as pfs:
+        put(pfs, "/busy", bytes(content))
+        for count in 3, 1, 2:
+            with churning(cluster, "/busy", content):
+                set_replicas(pfs, "/busy", count)
+            wait_until_level(cluster)
+            assert_copies(cluster, {"/busy": content}, count)
+        assert sum(replicas.traffic(cluster, "used_bytes").values()) <= 2 * len(content)
 
 
 def refusal_of_cluster(cluster):

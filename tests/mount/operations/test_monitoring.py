@@ -247,6 +247,8 @@ def test_the_status_page_in_a_browser(watched, tmp_path):
         browser.screenshot(tmp_path / "status.png")
 
         assert browser.each("#servers h3") == watched.file_servers
+        legend = browser.each("#servers article:first-child .legend span")
+        assert [key.split()[2] for key in legend] == ["used", "other", "free"]
         assert any(HOSTILE in cell for cell in browser.each("#clients td"))
         assert len(browser.each("#file rect.stripe")) == 9
         assert sorted(browser.each("#file rect.write")) == [
@@ -265,6 +267,7 @@ def test_exit_codes_and_health_follow_failures(watched):
     watched.kill("fileserver-1")
     degraded = pfs("status", watched.config_path, check=False)
     assert degraded.returncode == 1 and "fileserver-1 is down" in degraded.stdout
+    assert f"pfs server replace {watched.config_path} fileserver-1" in degraded.stdout
     health = watched.web["metadata"].get("health")
     assert (health.status, health.body) == (503, b"fileserver-1 is down\n")
     assert scrape(watched.web["metadata"])["pfsfuse_cluster_fileserver_up", "fileserver-1"] == 0

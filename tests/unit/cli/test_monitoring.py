@@ -7,9 +7,10 @@ import pytest
 
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.overview import Meter
-from pfsfuse.monitoring.problems import cluster_problems
+from pfsfuse.monitoring.problems import KINDS, find_problems
 from pfsfuse.protocol.messages.data import Health
 from pfsfuse.protocol.messages.status import ClientStatus, ServerStatus, Status
+from pfsfuse.servers.metadata.service.metrics import metadata_reading
 
 
 def status(uptime_s=0.0, *, heard_at_s=0.0, read=0, free=50, rebuilding=0, repairs=0):
@@ -36,12 +37,29 @@ def test_a_restart_gives_no_rate_rather_than_a_wrong_one(after):
 
 
 def test_problems():
-    assert cluster_problems(status(free=5)) == []
-    assert cluster_problems(status(free=4, rebuilding=9, repairs=2)) == [
+    assert find_problems(status(free=5)) == []
+    assert [problem.text for problem in find_problems(status(free=4, rebuilding=9, repairs=2))] == [
         "one is rebuilding",
         "one has less than 5% free",
         "2 files lack a replica",
     ]
+
+
+def test_every_kind_of_problem_reaches_the_metrics_and_has_a_next_step():
+    bad = status(free=0, rebuilding=1, repairs=1)
+    bad.in_grace = bad.metadata_full = bad.backup_overdue = True
+    bad.damaged_files, bad.metadata_damage = 1, "Restore a backup."
+    bad.file_servers[0].health.failure = "its disk failed"
+    bad.file_servers.append(ServerStatus("two", "host:2", "active", False, None, "it is another's store"))
+    bad.clients[0].recent_failed_changes = 2
+    problems = find_problems(bad)
+    assert sorted(problem.kind for problem in problems) == sorted(KINDS)
+    assert all(problem.next_step for problem in problems)
+    assert any("another's store" in problem.next_step for problem in problems)
+    counts = {
+        m.labels["kind"]: m.value for m in metadata_reading(bad).metrics if m.name == "cluster_problems"
+    }
+    assert counts == dict.fromkeys(KINDS, 1)
 
 
 def test_text():
