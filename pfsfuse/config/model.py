@@ -61,7 +61,7 @@ class Config:
     io_timeout_s: float = 60.0
     cache_bytes: int = 2 * MIB
     flush_interval_s: float = 30.0
-    harvest_low: float = 0.125  # the share of the cache that is free when the harvester wakes
+    harvest_low: float = 0.125  # the fraction of the cache that is free when the harvester wakes
     harvest_high: float = 0.5  # and when it rests again
     window_bytes: int = 16 * MIB  # read-ahead, and separately write-behind
     cached_inodes: int = 65_536

@@ -60,6 +60,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
 def _hint(text: str, complaint: str) -> str:
     if place := re.search(r"line (\d+), column (\d+)", complaint):
         character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if character == "`":
+            return "; remove the ``` lines that were copied with it"
         if not character.isascii():  # pasted from a page, and hard to tell from its ASCII twin
             return f"; retype the {unicodedata.name(character, 'character').lower()} there"
     if "Cannot overwrite" in complaint:

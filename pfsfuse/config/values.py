@@ -18,7 +18,7 @@ _BYTES = {"": 1, "b": 1} | {
     for suffix in ("", "b", "ib")
 }
 _SECONDS = {"": 1, "ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
-_SHARES = {"": 1, "%": 0.01}
+_FRACTIONS = {"": 1, "%": 0.01}
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
@@ -62,11 +62,11 @@ def parse_interval(value: object) -> float:
     return float(_quantity(value, _SECONDS, 'a time such as "30min" or "1h", or 0 for never'))
 
 
-def parse_share(value: object) -> float:
-    expected = 'a share above zero and at most one, such as "25%" or 0.25'
-    if (share := _quantity(value, _SHARES, expected)) > 1:
+def parse_fraction(value: object) -> float:
+    expected = 'a fraction above zero and at most one, such as "25%" or 0.25'
+    if (fraction := _quantity(value, _FRACTIONS, expected)) > 1:
         raise ValueError(expected)
-    return float(share)
+    return float(fraction)
 
 
 def parse_count(value: object) -> int:

@@ -18,7 +18,11 @@ def units_of(offset: int, length: int, unit: int) -> Range:
 
 
 class RangeSet:
-    """Disjoint ranges, kept as one sorted list of their edges so that every query is a bisection."""
+    """Disjoint ranges, kept as one sorted list of their edges so that every query is a bisection.
+
+    {[0, 3), [5, 9)} is stored as [0, 3, 5, 9]. So a point is in the set if an odd number of edges lie at or
+    before it. Ranges that touch are merged. Tokens, extents and locks all use this.
+    """
 
     __slots__ = ("_edges",)
 
@@ -46,10 +50,10 @@ class RangeSet:
         return f"RangeSet({list(self)})"
 
     def add(self, start: int, end: int) -> None:
-        self._paint(start, end, 0)
+        self._replace(start, end, 0)
 
     def remove(self, start: int, end: int) -> None:
-        self._paint(start, end, 1)
+        self._replace(start, end, 1)
 
     def clear(self) -> None:
         self._edges.clear()
@@ -78,6 +82,7 @@ class RangeSet:
         return self._clip(start, end, 0)
 
     def _clip(self, start: int, end: int, inside: int) -> list[Range]:
+        """The parts of the range that are in the set (`inside` is 1), or that are not (0)."""
         if start >= end:
             return []
         low, high = bisect_right(self._edges, start), bisect_left(self._edges, end)
@@ -85,7 +90,8 @@ class RangeSet:
         skip = 0 if low % 2 == inside else 1
         return list(zip(edges[skip::2], edges[skip + 1 :: 2], strict=False))
 
-    def _paint(self, start: int, end: int, parity: int) -> None:
+    def _replace(self, start: int, end: int, parity: int) -> None:
+        """Add the range (parity 0) or remove it (1). An end becomes an edge where it changes the set."""
         if start >= end:
             return
         edges = self._edges

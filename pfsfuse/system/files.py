@@ -25,7 +25,7 @@ def sync_directory(directory: str | Path) -> None:
 
 
 def listen(host: str, port: int, complaint: str) -> socket.socket:
-    """A failure is the user's to correct, and reads "`complaint`: cause"."""
+    """A listening TCP socket. A failure raises UserError, with `complaint` before the cause."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         return socket.create_server((host, port), family=family, backlog=1024)

@@ -1,4 +1,4 @@
-"""Settings for a process of our own: a server or a mount's daemon."""
+"""Allocator, file limit and garbage collector settings for a server or a mount's daemon."""
 
 import contextlib
 import ctypes

@@ -11,7 +11,10 @@ from .layout import BLOCK_BYTES
 
 
 class BlockDevice:
-    """Not for concurrent use: the caller runs one operation at a time."""
+    """Reads and writes an image's blocks. A transaction's writes reach the disk all together, or not at all.
+
+    Reads see the open transaction's writes. Not for concurrent use: the caller runs one operation at a time.
+    """
 
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         self._file = ImageFile(path, writable=writable)

@@ -42,6 +42,11 @@ def check_size(size: int) -> None:
 
 
 class FileSystem:
+    """The tree in one image, by inode number. The gateway and the ds3 utilities call it, one call at a time.
+
+    It keeps only the superblock in memory, so rolling the device back also undoes everything here.
+    """
+
     def __init__(self, device: BlockDevice) -> None:
         if device.block_count == 0:
             raise DamagedImageError("not a ds3 image: shorter than one block")

@@ -27,7 +27,10 @@ _OPEN_ATTEMPTS = 100
 
 
 class ImageFile:
-    """Opened for reading, it keeps showing the image as it was then, whatever a writer does."""
+    """The image's file, for a BlockDevice. One process at a time may open it for writing.
+
+    A reader keeps seeing the image as it was when it opened it, whatever the writer does.
+    """
 
     def __init__(self, path: Path, *, writable: bool) -> None:
         self._path = Path(os.path.realpath(path))  # A rename must not replace a symbolic link.
@@ -85,11 +88,11 @@ class ImageFile:
 
     def _prepare_spare(self) -> int:
         status = os.fstat(self._fd)
-        if not _names(self._path, self._fd):
+        if not _is_name_of(self._path, self._fd):
             raise OSError(errno.ESTALE, "another program replaced or removed the image")
         if self._spare_fd is not None and (
             status.st_mtime_ns != self._modified_ns  # Another program wrote what the spare lacks.
-            or not _names(self._spare_path, self._spare_fd)
+            or not _is_name_of(self._spare_path, self._spare_fd)
             or os.fstat(self._spare_fd).st_nlink != 1  # Someone keeps it under another name.
             or _is_being_read(self._spare_fd)
         ):
@@ -123,14 +126,14 @@ def _open_locked(path: Path, writable: bool) -> int:
             if not stat.S_ISREG(os.fstat(fd).st_mode):
                 raise DamagedImageError("not a ds3 image: not a regular file")
             # A commit between the open and the lock leaves us holding the spare.
-            if _try_lock(fd, kind, byte) and _names(path, fd):
+            if _try_lock(fd, kind, byte) and _is_name_of(path, fd):
                 return os.dup(fd)
         finally:
             os.close(fd)
     raise OSError(errno.EBUSY, "another process is writing the image")
 
 
-def _names(path: Path, fd: int) -> bool:
+def _is_name_of(path: Path, fd: int) -> bool:
     try:
         return os.path.samestat(os.stat(path), os.fstat(fd))
     except FileNotFoundError:

@@ -62,7 +62,7 @@ class Superblock:
     def smallest(cls, inode_count: int, data_block_count: int) -> Self:
         fields: list[int] = []
         address = 1
-        for blocks in _fewest_blocks(inode_count, data_block_count):
+        for blocks in _min_region_blocks(inode_count, data_block_count):
             fields += address, blocks
             address += blocks
         return cls(*[*fields, inode_count, data_block_count])
@@ -73,7 +73,9 @@ class Superblock:
         fields = _SUPERBLOCK.unpack_from(block)
         counts = fields[8:]
         end = 1
-        for address, blocks, needed in zip(fields[:8:2], fields[1:8:2], _fewest_blocks(*counts), strict=True):
+        for address, blocks, needed in zip(
+            fields[:8:2], fields[1:8:2], _min_region_blocks(*counts), strict=True
+        ):
             if address < end or not 0 < needed <= blocks:
                 raise DamagedImageError("not a ds3 image: the superblock's regions do not fit together")
             end = address + blocks
@@ -92,7 +94,7 @@ class Superblock:
         return self.inode_region_address + block, offset
 
 
-def _fewest_blocks(inode_count: int, data_block_count: int) -> tuple[int, int, int, int]:
+def _min_region_blocks(inode_count: int, data_block_count: int) -> tuple[int, int, int, int]:
     return (
         -(-inode_count // BITS_PER_BLOCK),
         -(-data_block_count // BITS_PER_BLOCK),

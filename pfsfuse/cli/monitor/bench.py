@@ -27,7 +27,7 @@ from pfsfuse.config.values import format_size, parse_size
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.text import table
 
-WRITE_SHARES = {"read-heavy": 0.1, "write-heavy": 0.9, "equal": 0.5}
+WRITE_FRACTIONS = {"read-heavy": 0.1, "write-heavy": 0.9, "equal": 0.5}
 PERCENTILES = 50, 90, 99, 100
 RECORDS_PER_FILE = 64
 MAX_RECORD_BYTES = 16 * MIB
@@ -58,7 +58,7 @@ class Timings:
 @click.argument("path", metavar="CONFIG", type=click.Path(path_type=Path))
 @click.option(
     "--mix",
-    type=click.Choice(list(WRITE_SHARES)),
+    type=click.Choice(list(WRITE_FRACTIONS)),
     default="equal",
     show_default=True,
     help="90/10, 10/90 or 50/50 reads and writes.",
@@ -83,7 +83,7 @@ def bench(path: Path, mix: str, ops: int, clients: int, files: int, size: int | 
         raise UserError(f"--size is at most {format_size(MAX_RECORD_BYTES)}")
     directory = f"/pfs-bench-{secrets.token_hex(4)}"
     workload = Workload(config, [f"{directory}/{n}" for n in range(files)], size or config.block_bytes)
-    kinds = ["write"] * round(ops * WRITE_SHARES[mix])
+    kinds = ["write"] * round(ops * WRITE_FRACTIONS[mix])
     kinds += ["read"] * (ops - len(kinds))
     random.Random(0).shuffle(kinds)
     with connect(path) as pfs:

@@ -101,7 +101,7 @@ async def round_trips(cluster: Cluster, count: int) -> Rates:
         channel = Channel(config, [(server, session.addresses[server])], DATA, config.io_timeout_s)
         nursery.start_soon(channel.run)
         for size in (config.block_bytes, min(MIB, config.stripe_bytes)):
-            read = Read(recipe.share(0), 0, size // config.block_bytes)
+            read = Read(recipe.object_ref(0), 0, size // config.block_bytes)
             assert len((await channel.call(read)).blocks) == read.count
             await measure(f"read {size >> 10} KiB", server, lambda read=read: channel.call(read))
         channel.close()

@@ -10,7 +10,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pfsfuse.config import CLIENT_KEYS, Address, Config, ServerConfig, TlsConfig, keys, load_config, writer
+from pfsfuse.config import (
+    CLIENT_KEYS,
+    Address,
+    Config,
+    ServerConfig,
+    TlsConfig,
+    keys,
+    load_config,
+    values,
+    writer,
+)
 from pfsfuse.config.reader import parse_config
 from pfsfuse.errors import UserError
 
@@ -135,6 +145,9 @@ def test_quorums_default_to_a_majority(replicas, majority):
         ('consistency = "loose"', '"strict" or "open-close"'),
         ('tls = {key = "k"}', "tls: the key 'certificate' is missing"),
         ('secret_file = "s"', "exactly one of"),
+        ("```\n", "remove the ``` lines"),
+        ("backup_keep = 101", "at most 100"),
+        ('backup_every = "-1h"', "or 0 for never"),
         ("cache_size = 2MB\n", "need quotes"),
         ("lease =\u00a02", "no-break space"),
         ("lease = \u201c2s\u201d", "left double quotation mark"),
@@ -144,6 +157,11 @@ def test_quorums_default_to_a_majority(replicas, majority):
 )
 def test_a_mistake_is_named(lines, cause):
     assert cause in complaint(BASE + lines)
+
+
+@pytest.mark.parametrize(("spelling", "seconds"), [(0, 0), ("0", 0), (0.0, 0), ("0 h", 0), ("30min", 1800)])
+def test_zero_turns_an_interval_off(spelling, seconds):
+    assert values.parse_interval(spelling) == seconds
 
 
 @pytest.mark.parametrize(
