@@ -6,7 +6,6 @@ import logging
 import trio
 
 from pfsfuse.client.cache.block_cache import BlockCache
-from pfsfuse.client.cache.emptying import doomed_with
 from pfsfuse.client.cache.inode import File, Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
@@ -17,7 +16,6 @@ from pfsfuse.client.metadata.shared_opens import SharedOpens
 from pfsfuse.client.session import Session
 from pfsfuse.protocol.messages.metadata import (
     ATTRIBUTES,
-    NAMES,
     Answer,
     Finished,
     Query,
@@ -76,8 +74,6 @@ class Revocations:
             self._session.notify(Yielded(message.id, EVERYTHING))
             return
         self._table.retain(inode)
-        if message.tokens & NAMES and inode.names:
-            self._table.evict(doomed_with(inode))
         self._table.drop_tokens(inode, message.tokens)
         if message.tokens & ATTRIBUTES and inode.handles:
             self._opens.report(inode)
