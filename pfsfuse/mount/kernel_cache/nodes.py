@@ -3,36 +3,15 @@
 import errno
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.errors import fail
-from pfsfuse.protocol.ranges import Range, RangeSet
-from pfsfuse.system.condition import Condition
+from pfsfuse.mount.kernel_cache.page_state import PageIo as PageIo
+from pfsfuse.mount.kernel_cache.page_state import PageState as PageState
 
 Dentry = tuple[int, bytes]  # the parent's inode number, and a name
-
-
-@dataclass(slots=True, eq=False)
-class PageIo:
-    """A kernel read or write in progress. Ranges here count pages."""
-
-    span: Range
-    write: bool
-    fills_pages: bool = False  # a read for the page cache
-    maybe_locked: tuple[int, ...] = ()  # pages that the kernel holds locked unless they were cached
-    deferred: tuple[int, bytes] | None = None  # offset and bytes of a write that was answered already
-
-
-@dataclass(slots=True, eq=False)
-class PageState:
-    cached: RangeSet = field(default_factory=RangeSet)  # at most these
-    ios: list[PageIo] = field(default_factory=list)  # in order of arrival
-    arrivals: int = 0
-    invalidations: int = 0
-    truncations: int = 0
-    changed: Condition = field(default_factory=Condition)
 
 
 @dataclass(slots=True, eq=False)
