@@ -6,14 +6,15 @@ A reply repeats its request's call id. Call id 0 marks a message that gets no re
 
 import ctypes
 import struct
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Union
+from collections.abc import Iterator, Sequence, Sized
+from typing import NamedTuple, TypeVar, Union
 
 import msgspec
 
 from pfsfuse.protocol.messages.base import Message
 
 Buffer = bytes | bytearray | memoryview
+PartT = TypeVar("PartT", bound=Sized)
 PREFIX = struct.Struct("<IIQ")
 MAX_FRAME_BYTES = 8 << 20
 STAGING_BYTES = 16 << 10
@@ -34,7 +35,7 @@ class Frame(NamedTuple):
     bulk: memoryview
 
 
-def encode(call: int, message: Message, bulk: Sequence[Buffer] = ()) -> list[Buffer]:
+def encode(call: int, message: Message, bulk: Sequence[PartT] = ()) -> list[bytes | PartT]:
     """The frame as buffers to send in order. Bulk is not copied."""
     header = _encode(message)
     return [PREFIX.pack(len(header), sum(map(len, bulk)), call) + header, *bulk]

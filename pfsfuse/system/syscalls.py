@@ -15,6 +15,8 @@ FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE = 1, 2
 SYNC_FILE_RANGE_WRITE = 2
 RWF_NOWAIT = 8
 SYS_PIDFD_SEND_SIGNAL, SYS_PIDFD_OPEN = 424, 434  # by number, since glibc names them only from 2.36 on
+SYS_CACHESTAT = 451
+PAGE_BYTES = os.sysconf("SC_PAGESIZE")
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -70,6 +72,13 @@ def read_from_memory(descriptor: int, buffer: bytearray | memoryview, position: 
     start = ctypes.c_char.from_buffer(buffer)
     vector = _Vector(ctypes.addressof(start), len(buffer))
     return _check(_preadv2(descriptor, vector, 1, position, RWF_NOWAIT))
+
+
+def is_in_memory(descriptor: int, position: int, length: int) -> bool:
+    """Whether the page cache has every page of these bytes. Fails before Linux 6.5."""
+    span, counts = (ctypes.c_uint64 * 2)(position, length), (ctypes.c_uint64 * 5)()
+    _check(_syscall(SYS_CACHESTAT, descriptor, ctypes.addressof(span), ctypes.addressof(counts), 0))
+    return bool(counts[0] == (position + length - 1) // PAGE_BYTES - position // PAGE_BYTES + 1)
 
 
 def copy_file_range(source: int, target: int, count: int, source_position: int, target_position: int) -> int:

@@ -11,27 +11,55 @@ FileT = TypeVar("FileT", bound=Hashable)
 
 
 class Block:
-    """Bytes past the end of `data` are zeros. If the block is not `complete`, only dirty bytes count."""
+    """One block of a file, or some bytes of it.
 
-    __slots__ = ("complete", "data", "dirty", "is_new")
+    A `complete` block has them all, and those past the end of `data` are zeros. Any other has only its
+    dirty bytes or, while it is clean, the part that one small read fetched. `data` then begins at `start`.
+    """
 
-    def __init__(self, data: bytes | bytearray = b"", *, complete: bool = True, is_new: bool = False) -> None:
+    __slots__ = ("complete", "data", "dirty", "is_new", "start")
+
+    def __init__(
+        self, data: bytes | bytearray = b"", *, complete: bool = True, is_new: bool = False, start: int = 0
+    ) -> None:
         self.data = data  # bytes while clean, so that a write-back in flight can share them
+        self.start = start
         self.complete = complete
         self.is_new = is_new  # it was a hole, so whatever a file server has there is replaced
         self.dirty: RangeSet | None = None
 
     def write(self, offset: int, data: Buffer) -> None:
-        if not isinstance(self.data, bytearray):
-            self.data = bytearray(self.data)
-        if offset > len(self.data):
-            self.data += bytes(offset - len(self.data))
-        self.data[offset : offset + len(data)] = data
+        if not self.data and not (self.complete and offset):
+            self.start, self.data = offset, bytes(data)
+        else:
+            if not isinstance(self.data, bytearray):
+                self.data = bytearray(self.data)
+            if offset < self.start:
+                self.data[:0] = bytes(self.start - offset)
+                self.start = offset
+            at = offset - self.start
+            if at > len(self.data):
+                self.data += bytes(at - len(self.data))
+            self.data[at : at + len(data)] = data
         self.dirty = self.dirty or RangeSet()
         self.dirty.add(offset, offset + len(data))
 
+    def fill(self, data: bytes) -> None:
+        """Make it complete. `data` already has the dirty bytes."""
+        self.data, self.start, self.complete = data, 0, True
+
+    def slice(self, start: int, end: int) -> bytes:
+        """A copy, since `data` may change. It ends early where `data` does."""
+        return bytes(self.data[start - self.start : end - self.start])
+
 
 class BlockCache(Generic[FileT]):
+    """Blocks by file and number. Each takes one slot, however few bytes it has.
+
+    A block may be here only while the client holds its token; whoever gives a token up drops its blocks.
+    Only the harvester puts new blocks in, so the number of slots is a true bound.
+    """
+
     def __init__(self, slots: int) -> None:
         self.slots = slots
         self._order: OrderedDict[tuple[FileT, int], Block] = OrderedDict()
@@ -54,6 +82,14 @@ class BlockCache(Generic[FileT]):
         block = self._order.get((file, number))
         if block:
             self._order.move_to_end((file, number))
+        return block
+
+    def get_or_drop_part(self, file: FileT, number: int) -> Block | None:
+        """Like `get`, for a caller that will write or cache the block: a clean part of it is dropped."""
+        block = self.get(file, number)
+        if block and not (block.complete or block.dirty):
+            self.remove(file, number)
+            return None
         return block
 
     def put(self, file: FileT, number: int, block: Block) -> None:

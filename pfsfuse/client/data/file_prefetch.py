@@ -1,42 +1,46 @@
-"""Notices that a directory's files are being read one after another, and guesses which come next. No I/O."""
+"""Notices that a program reads one small file after another, and guesses which come next. No I/O."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain, islice
 
-from pfsfuse.client.cache.inode import Directory, Inode
+from pfsfuse.client.cache.inode import Inode
 
-MIN_STEPS = 2
-MAX_STEP = 4  # a program may pass over a few files
-MAX_AHEAD = 32
+MAX_AHEAD = 64  # entries that are looked at from the program's place on
+GUESSES_PER_READ = 4  # what a read that fits the pattern earns
+MAX_CREDIT = 2 * MAX_AHEAD
+BYTES_PER_GUESS = 128 << 10  # a larger file costs, and earns, as much as several
+PAUSE_S = 2.0  # after which the credit is gone
+SMALL_DIRECTORY = 256  # its files are guessed in whatever order they are read
+MIN_STEPS, MAX_STEP = 2, 4  # in a larger one: so many reads in order, each passing over a few files at most
 MAX_DIRECTORIES, MAX_NAMES = 256, 65_536
-NAMES_SORTED_PER_READ = 16  # so that a few reads in a large directory do not pay for sorting it
+NAMES_SORTED_PER_READ = 64  # so that a few reads in a large directory do not pay for sorting it
 
 
 class _Order:
+    """A directory's subdirectories and files with data, as listed or by name."""
+
     def __init__(self, names: list[bytes]) -> None:
         self.names = names
         self.places = {name: place for place, name in enumerate(names)}
-        self._at, self._steps, self.guessed_to = len(names), 0, 0
+        self.steps = 0  # reads in a row that followed this order
+        self._at = len(names)
 
-    def step_to(self, name: bytes) -> range:
-        """The places to guess now. They come in batches, which grow with the walk."""
-        place = self.places[name]
-        step, self._at = place - self._at, place
-        if not 0 <= step <= MAX_STEP:
-            self._steps = self.guessed_to = 0
-        elif step:
-            self._steps += 1
-        first, ahead = max(self.guessed_to, place + 1), min(2 * self._steps, MAX_AHEAD)
-        if self._steps < MIN_STEPS or first > place + ahead // 2:
-            return range(0)
-        return range(first, min(place + 1 + ahead, len(self.names)))
+    def step_to(self, name: bytes) -> None:
+        step, self._at = self.places[name] - self._at, self.places[name]
+        self.steps = self.steps + 1 if 0 < step <= MAX_STEP else 0
 
 
 @dataclass(slots=True)
-class _Walk:
-    orders: list[_Order] = field(default_factory=list)  # as listed, and by name if that differs
-    passed: set[bytes] = field(default_factory=set)  # read in this pass, so probably in the kernel's cache
-    strangers: int = 0  # reads of files that the orders lack
+class _Visit:
+    """What is known of the reads in one directory."""
+
+    orders: tuple[_Order, _Order] | None = None  # as listed, and by name
+    children: int = 0  # how many were cached when the orders were made
+    read: set[bytes] = field(default_factory=set)  # in this pass, so probably in the kernel's cache
+    guessed: set[bytes] = field(default_factory=set)  # and not read yet
+    unknown_reads: int = 0  # of files that the orders lack
+    reads_to_batch: int = 0  # guesses go out in batches, so that they share requests
 
     @property
     def size(self) -> int:
@@ -44,49 +48,129 @@ class _Walk:
 
 
 class FilePrefetch:
+    """Keeps the files that follow the one being read on their way: in its directory, and then depth first
+    through the cached part of the tree, as `grep -r`, `tar` and `cp -r` go.
+
+    Guesses are paid from a credit that only reads which fit the pattern earn: a read that was guessed, a
+    further read in a small directory, or a read in order in a large one. So a walk gathers speed at once,
+    and wrong guesses never pass `GUESSES_PER_READ` for each file that is read. The reader calls it.
+    """
+
     def __init__(self, guess: Callable[[Inode], bool]) -> None:
         """`guess` starts to fetch a file, or returns False if there is no room for it yet."""
         self._guess = guess
-        self._walks: dict[int, _Walk] = {}  # by directory, least recent first
-        self._names = 0
+        self._visits: dict[int, _Visit] = {}  # by directory, least recent first
+        self._names = self._credit = 0
+        self._by_name = False  # the order that the program seems to follow
+        self._read_at = 0.0
 
-    def read_through(self, inode: Inode) -> None:
+    def read_through(self, inode: Inode, now: float) -> None:
         """A program has got to the end of this file."""
         if not inode.names:
             return
+        if now - self._read_at > PAUSE_S:
+            self._credit = 0
+        self._read_at = now
         parent, name = inode.names[0]
-        assert parent.directory
-        walk = self._walks[parent.ino] = self._walks.pop(parent.ino, _Walk())
-        if name in walk.passed:
-            walk.passed.clear()
-        walk.passed.add(name)
-        if _has(walk, name) or self._learn(walk, parent.directory, name):
-            for order in walk.orders:
-                self._go_on(walk, order, parent.directory, name)
-        while len(self._walks) > MAX_DIRECTORIES or (self._names > MAX_NAMES and len(self._walks) > 1):
-            self._names -= self._walks.pop(next(iter(self._walks))).size
+        visit = self._visit(parent)
+        if name in visit.read:  # another pass begins
+            visit.read.clear()
+            visit.guessed.clear()
+        was_guessed, is_first = name in visit.guessed, not visit.read
+        visit.guessed.discard(name)
+        visit.read.add(name)
+        if orders := self._orders_with(visit, parent, name):
+            for order in orders:
+                order.step_to(name)
+            if orders[0].steps != orders[1].steps:
+                self._by_name = orders[1].steps > orders[0].steps
+            is_small, order = visit.size <= SMALL_DIRECTORY, orders[self._by_name]
+            fits = was_guessed or (not is_first if is_small else order.steps >= MIN_STEPS)
+            if fits:
+                self._credit = min(self._credit + GUESSES_PER_READ * _weight(inode), MAX_CREDIT)
+            visit.reads_to_batch -= 1
+            may_begin = is_first and (is_small or order.places[name] < MAX_STEP)
+            if self._credit and (fits or may_begin) and (visit.reads_to_batch <= 0 or not was_guessed):
+                self._guess_after(parent, visit, name)
+                visit.reads_to_batch = min(len(visit.guessed), MAX_AHEAD) // 4
+        while len(self._visits) > MAX_DIRECTORIES or (self._names > MAX_NAMES and len(self._visits) > 1):
+            self._names -= self._visits.pop(next(iter(self._visits))).size
 
-    def _go_on(self, walk: _Walk, order: _Order, directory: Directory, name: bytes) -> None:
-        for place in order.step_to(name):
-            following = order.names[place]
-            child = directory.children.get(following)
-            if child and following not in walk.passed and not self._guess(child[1]):
+    def _guess_after(self, parent: Inode, visit: _Visit, name: bytes) -> None:
+        """The directory's own files come first, since some programs read those before they descend."""
+        assert visit.orders
+        order = visit.orders[self._by_name]
+        after = order.places[name] + 1
+        own = order.names[after : after + MAX_AHEAD // 2]
+        if visit.size <= SMALL_DIRECTORY and order.steps < MIN_STEPS:
+            own += order.names[max(after - MAX_AHEAD // 2, 0) : after]
+        candidates = chain(_entries(parent, visit, own), islice(self._tree_after(parent, name), MAX_AHEAD))
+        for holder, following, child in candidates:
+            if child.file and following not in holder.guessed and following not in holder.read:
+                if self._credit <= 0 or not self._guess(child):
+                    break
+                self._credit -= _weight(child)
+                holder.guessed.add(following)
+        self._credit = max(self._credit, 0)
+
+    def _tree_after(self, directory: Inode, name: bytes) -> Iterator[tuple[_Visit, bytes, Inode]]:
+        """The cached entries that follow this one, depth first."""
+        for _ in range(MAX_AHEAD):
+            yield from self._below(directory, name)
+            if not directory.names:
                 return
-            order.guessed_to = place + 1
+            directory, name = directory.names[0]
 
-    def _learn(self, walk: _Walk, directory: Directory, name: bytes) -> bool:
-        """Returns whether the walk has the name now."""
-        children = directory.children
-        walk.strangers += 1
-        if walk.strangers * NAMES_SORTED_PER_READ < len(children):
-            return False
-        cookies = {name: at for name, (at, child) in children.items() if child.file and child.file.size}
-        listed, by_name = sorted(cookies, key=cookies.__getitem__), sorted(cookies)
-        self._names += len(listed) - walk.size
-        walk.orders, walk.strangers = [_Order(listed)] + ([] if by_name == listed else [_Order(by_name)]), 0
-        walk.passed &= cookies.keys()
-        return name in cookies
+    def _below(self, directory: Inode, after: bytes | None) -> Iterator[tuple[_Visit, bytes, Inode]]:
+        assert directory.directory
+        count = len(directory.directory.children)
+        if not count:
+            return
+        visit = self._visit(directory)
+        if visit.children != count and count <= 4 * SMALL_DIRECTORY:
+            self._sort(visit, directory)
+        if visit.orders and (after is None or after in visit.orders[0].places):
+            order = visit.orders[self._by_name]
+            start = 0 if after is None else order.places[after] + 1
+            for entry in _entries(directory, visit, order.names[start : start + MAX_AHEAD]):
+                yield entry
+                if entry[2].directory:
+                    yield from self._below(entry[2], None)
+
+    def _visit(self, directory: Inode) -> _Visit:
+        visit = self._visits[directory.ino] = self._visits.pop(directory.ino, _Visit())
+        return visit
+
+    def _orders_with(self, visit: _Visit, directory: Inode, name: bytes) -> tuple[_Order, _Order] | None:
+        assert directory.directory
+        if not (visit.orders and name in visit.orders[0].places):
+            visit.unknown_reads += 1
+            if visit.unknown_reads * NAMES_SORTED_PER_READ >= len(directory.directory.children):
+                self._sort(visit, directory)
+        return visit.orders if visit.orders and name in visit.orders[0].places else None
+
+    def _sort(self, visit: _Visit, directory: Inode) -> None:
+        assert directory.directory
+        children = directory.directory.children
+        cookies = {
+            name: cookie
+            for name, (cookie, child) in children.items()
+            if child.directory or (child.file and child.file.size)
+        }
+        self._names += len(cookies) - visit.size
+        visit.orders = _Order(sorted(cookies, key=cookies.__getitem__)), _Order(sorted(cookies))
+        visit.children, visit.unknown_reads = len(children), 0
+        visit.read &= cookies.keys()
+        visit.guessed &= cookies.keys()
 
 
-def _has(walk: _Walk, name: bytes) -> bool:
-    return bool(walk.orders) and name in walk.orders[0].places
+def _entries(directory: Inode, visit: _Visit, names: list[bytes]) -> Iterator[tuple[_Visit, bytes, Inode]]:
+    assert directory.directory
+    children = directory.directory.children
+    return ((visit, name, children[name][1]) for name in names if name in children)
+
+
+def _weight(inode: Inode) -> int:
+    """A file too large to be guessed counts as a small one."""
+    size = inode.file.size if inode.file else 0
+    return 1 + size // BYTES_PER_GUESS if size <= 8 * BYTES_PER_GUESS else 1

@@ -5,6 +5,8 @@ import logging
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, cast
 
 from pfsfuse.client.cache.inode import File
 from pfsfuse.client.counters import Counters
@@ -18,6 +20,7 @@ from pfsfuse.protocol.messages.data import (
     Read,
     ReadFirstBlocks,
     ReadMode,
+    ReadPart,
     Version,
     Write,
     Written,
@@ -28,6 +31,7 @@ from pfsfuse.rpc.channel import Call
 from pfsfuse.rpc.frames import Buffer
 
 log = logging.getLogger(__name__)
+DESCRIBE = ReadMode.DESCRIBE
 NEVER: Version = (-1, -1)
 MAX_CALLS_FOR_REPAIR = 16  # a busier server is left to the metadata server's repairs
 
@@ -56,6 +60,13 @@ class _Reading:
 
 
 class QuorumReader:
+    """Fetches blocks from the file servers, and returns no byte that has not passed a checksum.
+
+    One replica sends the bytes and enough others their versions to make a read quorum, so the newest
+    acknowledged version is among the answers. The short cuts, for files without replicas and for parts of
+    blocks, give up on anything unusual; `fetch` then repairs it or reports it. The caller holds the token.
+    """
+
     def __init__(self, servers: FileServers, counters: Counters) -> None:
         self._servers, self._counters = servers, counters
         self._turn = random.randrange(1 << 16)
@@ -63,15 +74,67 @@ class QuorumReader:
     async def fetch(self, file: File, run: Run) -> Buffer:
         """The run's bytes, of which trailing zeros may be left out. Every block of it must hold data."""
         recipe = file.recipe
-        is_simple = recipe.replicas == run.end - run.first == 1
-        if is_simple and (intact := await self._fetch_only_copy(file, run)) is not None:
+        if recipe.replicas == 1 and (intact := await self._fetch_only_copy(file, run)) is not None:
             return intact
-        is_suspect = recipe.suspect or (file.writes is not None and file.writes.failed)
-        reading = self._begin(file, run, spreads=is_suspect and recipe.replicas > 1, needs_all=True)
+        reading = self._begin(file, run, spreads=_is_suspect(file) and recipe.replicas > 1, needs_all=True)
         whole = await self._gather(reading)
         if recipe.replicas > 1:
             await self._repair(reading)
         return whole if whole is not None else _join(reading, recipe.block_size)
+
+    async def fetch_part(self, file: File, block: int, start: int, length: int) -> bytes | None:
+        """Some bytes of a block, or None unless a read quorum agrees on its version."""
+        recipe, channel = file.recipe, self._servers.channel
+        column, in_object = recipe.locate(block)
+        ref, servers = recipe.object_ref(column), recipe.columns[column]
+        if len(servers) > 1:
+            servers = tuple(filter(self._servers.is_up, self._in_turn(servers)))[: recipe.read_quorum]
+            if len(servers) < recipe.read_quorum or _is_suspect(file):
+                return None
+        wake = self._servers.wake
+        call = channel(servers[0]).submit(ReadPart(ref, in_object, start, length), (), wake)
+        others = [channel(n).submit(Read(ref, in_object, 1, DESCRIBE), (), wake) for n in servers[1:]]
+        self._counters.data_requests += len(servers)
+        try:
+            while not call.done or (others and not all(other.done for other in others)):
+                if recipe.replicas > 1 and not all(map(self._servers.is_up, servers)):
+                    return None
+                await self._servers.progress.wait()
+        finally:
+            if not call.done or others:
+                for name, pending in zip(servers, (call, *others), strict=True):
+                    channel(name).abandon(cast(Call[Any], pending))
+        if call.error:
+            if recipe.replicas == 1:
+                raise _read_failed(file, call.error)
+            return None
+        part, data = call.reply, call.bulk[0]
+        self._counters.fetched_bytes += len(data)
+        if (
+            part.version is None
+            or checksum(data) != part.checksum
+            or (part.rebuilding and recipe.replicas > 1)
+        ):
+            return None
+        for other in others:
+            if (
+                other.error
+                or other.reply.rebuilding
+                or [i.version for i in other.reply.blocks] != [part.version]
+            ):
+                return None
+        return bytes(data).ljust(length, b"\0")
+
+    def start_only_copy(
+        self, file: File, run: Run, on_done: Callable[[Buffer | None], None]
+    ) -> Callable[[], None]:
+        """For a file without replicas. Its bytes, or None if it needs a `fetch`. Returns how to cancel."""
+        channel = self._servers.channel(file.recipe.columns[run.column][0])
+        self._counters.data_requests += 1
+        call = channel.submit(
+            _direct_read(file, run), (), lambda call: on_done(self._intact(file, run, call))
+        )
+        return partial(channel.abandon, call)
 
     async def spread(self, file: File, run: Run) -> frozenset[str]:
         """Put those blocks of the run that exist on a write quorum. Returns the servers that have them."""
@@ -99,27 +162,44 @@ class QuorumReader:
         self._servers.channel(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
 
     async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
-        """A short cut for one block without replicas. None leaves damage for the long way to report."""
         channel = self._servers.channel(file.recipe.columns[run.column][0])
-        call = channel.submit(Read(file.recipe.share(run.column), run.first_in_object, 1))
+        call = channel.submit(_direct_read(file, run))
         self._counters.data_requests += 1
         try:
-            blocks = (await call.wait()).blocks
+            await call.wait()
         except OSError as error:
-            raise fail(errno.EIO, error.strerror or "") from None
+            raise _read_failed(file, error) from None
         finally:
             channel.abandon(call)
-        self._counters.fetched_bytes += len(data := call.bulk[0])
-        return data if blocks and checksum(data) == blocks[0].checksum else None
+        return self._intact(file, run, call)
+
+    def _intact(self, file: File, run: Run, call: Call[Blocks]) -> Buffer | None:
+        """The run's bytes, if the reply has every block of it undamaged."""
+        if call.error:
+            return None
+        blocks, bulk, block_size = call.reply.blocks, memoryview(call.bulk[0]), file.recipe.block_size
+        self._counters.fetched_bytes += len(bulk)
+        if len(blocks) != run.end - run.first:
+            return None
+        parts, start = [], 0
+        for number, info in enumerate(blocks, run.first_in_object):
+            parts.append(bulk[start : start + info.length])
+            start += info.length
+            if info.block != number or checksum(parts[-1]) != info.checksum:
+                return None
+        if start == len(bulk) == (len(blocks) - 1) * block_size + blocks[-1].length:
+            return bulk
+        return b"".join(bytes(part).ljust(block_size, b"\0") for part in parts)
+
+    def _in_turn(self, servers: tuple[str, ...]) -> list[str]:
+        """Reads take turns at which replica sends the bytes."""
+        self._turn += 1
+        first = self._turn % len(servers)
+        return [*servers[first:], *servers[:first]]
 
     def _begin(self, file: File, run: Run, *, spreads: bool, needs_all: bool) -> _Reading:
-        """Reads take turns at which replica sends the bytes."""
         recipe = file.recipe
-        servers = list(recipe.columns[run.column])
-        if len(servers) > 1:
-            self._turn += 1
-            first = self._turn % len(servers)
-            servers = servers[first:] + servers[:first]
+        servers = self._in_turn(recipe.columns[run.column])
         reading = _Reading(file, run, recipe.share(run.column), servers, spreads, needs_all)
         reading.newest = dict.fromkeys(
             range(run.first_in_object, run.first_in_object + run.end - run.first), NEVER
@@ -208,13 +288,18 @@ class QuorumReader:
         return bulk if dense else None
 
     def _failure(self, reading: _Reading, lacking: list[int], has_quorum: bool) -> OSError:
+        file = reading.file
         if reading.error or not has_quorum:
-            return fail(errno.EIO, (reading.error and reading.error.strerror) or "too few replicas answer")
-        number = reading.file.recipe.file_block(reading.run.column, lacking[0])
-        detail = f"block {number} of {reading.file.inode.describe()} has no good copy"
+            return _read_failed(file, reading.error or fail(errno.EIO, "too few replicas answer"))
+        number = file.recipe.file_block(reading.run.column, lacking[0])
+        detail = f"block {number} of {file.inode.describe()} has no good copy"
         if reading.newest[lacking[0]] == NEVER:
-            log.error("%s: it is missing on %s", detail, ", ".join(reading.versions))
-        return fail(errno.EIO, detail)
+            detail += f": it is missing on {', '.join(reading.versions)}"
+            log.error("%s", detail)  # even if only read-ahead has met it
+            return fail(errno.EIO, detail)
+        if reading.damaged_on:
+            return fail(errno.EIO, f"{detail}: it is damaged on {', '.join(sorted(reading.damaged_on))}")
+        return fail(errno.EIO, f"{detail}: its newest version is on no server that sent its bytes")
 
     async def _repair(self, reading: _Reading) -> list[str]:
         """Returns the servers that are known to have the newest blocks."""
@@ -237,7 +322,8 @@ class QuorumReader:
                 if len(holders) >= recipe.write_quorum:
                     return holders
                 if all(call.done for call in writes.values()):
-                    raise fail(errno.EIO, "too few replicas answer")
+                    error = next((call.error for call in writes.values() if call.error), None)
+                    raise _read_failed(reading.file, error or fail(errno.EIO, "too few replicas answer"))
                 await self._servers.progress.wait()
         finally:
             for name, call in writes.items():
@@ -253,6 +339,20 @@ class QuorumReader:
         self._counters.repaired_blocks += len(pieces)
         bulk = [data for _, data in behind]
         return self._servers.channel(name).submit(Write(reading.ref, pieces), bulk, self._servers.wake)
+
+
+def _direct_read(file: File, run: Run) -> Read:
+    return Read(file.recipe.object_ref(run.column), run.first_in_object, run.end - run.first, direct=True)
+
+
+def _is_suspect(file: File) -> bool:
+    """Whether a write may have reached some replicas and not a quorum."""
+    return file.recipe.suspect or (file.writes is not None and file.writes.failed)
+
+
+def _read_failed(file: File, cause: OSError) -> OSError:
+    """The reader logs it if it reaches a program."""
+    return fail(errno.EIO, f"cannot read {file.inode.describe()}: {cause.strerror}")
 
 
 def _mode(call: Call[Blocks]) -> ReadMode:

@@ -1,7 +1,8 @@
 """Runs of blocks that are on their way, or have arrived and are not yet read: a window beside the cache."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import trio
@@ -24,12 +25,19 @@ class Chunk:
     run: Run
     size: int
     started_at: float
-    data: Buffer | None = None  # None after `done`: it failed or was dropped, and the reader fetches it
-    done: trio.Event = field(default_factory=trio.Event)
-    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    done: bool = False
+    data: Buffer | None = None  # None when `done`: it failed or was dropped, and the reader fetches it
+    cancel: Callable[[], None] | None = None
 
 
 class ReadAhead:
+    """The reader's way to the file servers: it fetches blocks on demand, or early into a bounded window.
+
+    A fetch first waits for this client's own writes of those blocks. A chunk is valid only under the token
+    that it was started with: whoever gives the token up, or writes the blocks, must `drop` it. A chunk that
+    fails is dropped in silence, and the read that needs it meets the error itself.
+    """
+
     def __init__(
         self,
         servers: FileServers,
@@ -51,6 +59,26 @@ class ReadAhead:
             await self._behind.stored(file, (run.first, run.end))
         return await self._fetcher.fetch(file, run)
 
+    async def fetch_part(self, file: File, block: int, start: int, length: int) -> bytes | None:
+        """Some bytes of a block, or None if the whole block is on its way or has to be fetched."""
+        if file in self._files and self.within(file, (block, block + 1)):
+            return None
+        if file.writes:
+            await self._behind.stored(file, (block, block + 1))
+        return await self._fetcher.fetch_part(file, block, start, length)
+
+    def take_whole(self, file: File) -> Buffer | None:
+        """The bytes of a file of one block, if they have arrived. They leave the window."""
+        for chunk in self._files.get(file, ()):
+            if chunk.data is not None and not chunk.run.first:
+                self.retire(chunk)
+                return chunk.data
+        return None
+
+    async def wait_for(self, chunk: Chunk) -> None:
+        while not chunk.done:
+            await self._servers.progress.wait()
+
     def within(self, file: File, span: Range) -> list[Chunk]:
         if file not in self._files:
             return []
@@ -64,7 +92,7 @@ class ReadAhead:
             if not self._make_room(chunk):
                 return
             self._add(chunk)
-            self._nursery.start_soon(self._fill, chunk)
+            self._begin(chunk)
 
     def guess(self, file: File) -> bool:
         """Fetch all of a file that nobody has asked for. Returns False if there is no room for it yet.
@@ -79,7 +107,7 @@ class ReadAhead:
             return True
         while self._guessed_bytes + size > self.window_bytes // 2 or self._bytes + size > self.window_bytes:
             oldest = next(iter(self._guessed), None)
-            if not (oldest and oldest.done.is_set() and _is_abandoned(oldest, chunks[0].started_at)):
+            if not (oldest and oldest.done and _is_abandoned(oldest, chunks[0].started_at)):
                 return False
             self.retire(oldest)
         self._guessed_bytes += size
@@ -89,7 +117,7 @@ class ReadAhead:
             if file.recipe.replicas == chunk.run.end == 1:
                 self._gather(file.recipe.columns[0][0], chunk)
             else:
-                self._nursery.start_soon(self._fill, chunk)
+                self._begin(chunk)
         return True
 
     def send_guesses(self) -> None:
@@ -103,7 +131,12 @@ class ReadAhead:
 
     def retire(self, chunk: Chunk) -> None:
         if chunk in self._oldest_first:
-            chunk.scope.cancel()
+            if not chunk.done:
+                if chunk.cancel:
+                    chunk.cancel()
+                chunk.done = True
+                self._servers.progress.fire()
+            chunk.cancel = None
             self._bytes -= chunk.size
             if chunk in self._guessed:
                 del self._guessed[chunk]
@@ -117,7 +150,7 @@ class ReadAhead:
             oldest = next(iter(self._oldest_first), None)
             if oldest is None or not _is_abandoned(oldest, chunk.started_at):
                 return False
-            if oldest.file is chunk.file and not oldest.done.is_set():
+            if oldest.file is chunk.file and not oldest.done:
                 return False  # the link is slow, not the reader gone
             self.retire(oldest)
         return True
@@ -137,22 +170,32 @@ class ReadAhead:
         if chunks := self._unsent.pop(server, None):
             self._fetcher.fetch_first_blocks(server, [c.file for c in chunks], partial(self._take, chunks))
 
+    def _begin(self, chunk: Chunk) -> None:
+        """A task costs as much as copying a quarter of a transfer, so only a fetch that may wait gets one."""
+        file = chunk.file
+        if file.recipe.replicas == 1 and not (file.writes and self._behind.is_sending(file)):
+            chunk.cancel = self._fetcher.start_only_copy(file, chunk.run, partial(self._arrive, chunk))
+        else:
+            scope = trio.CancelScope()
+            chunk.cancel = scope.cancel
+            self._nursery.start_soon(self._fill, chunk, scope)
+
+    async def _fill(self, chunk: Chunk, scope: trio.CancelScope) -> None:
+        data = None
+        with scope, contextlib.suppress(OSError):
+            data = await self.fetch(chunk.file, chunk.run)
+        self._arrive(chunk, data)
+
     def _take(self, chunks: list[Chunk], found: list[bytes | None]) -> None:
         for chunk, data in zip(chunks, found, strict=True):
+            self._arrive(chunk, data)
+
+    def _arrive(self, chunk: Chunk, data: Buffer | None) -> None:
+        if not chunk.done:
+            chunk.done, chunk.data = True, data
             if data is None:
                 self.retire(chunk)
-            elif chunk in self._oldest_first:
-                chunk.data = data
-            chunk.done.set()
-
-    async def _fill(self, chunk: Chunk) -> None:
-        try:
-            with chunk.scope:
-                chunk.data = await self.fetch(chunk.file, chunk.run)
-        except OSError:
-            self.retire(chunk)
-        finally:
-            chunk.done.set()
+            self._servers.progress.fire()
 
 
 def _chunks(file: File, spans: RangeSet) -> Iterator[Chunk]:

@@ -1,6 +1,8 @@
 """Reading a file: from the block cache, the read-ahead window or the file servers."""
 
 import errno
+import logging
+from time import monotonic
 from typing import NamedTuple
 
 from pfsfuse.client.cache.block_cache import Block, BlockCache
@@ -18,6 +20,9 @@ from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, units
 from pfsfuse.protocol.recipe import Run
 from pfsfuse.rpc.frames import Buffer
 
+log = logging.getLogger(__name__)
+LOG_AGAIN_AFTER_S = 10.0
+MAX_PART_OF_BLOCK = 4  # a read of up to a quarter of a block may fetch just its own bytes
 Part = tuple[int, Buffer]  # a file offset, and bytes that lie there
 
 
@@ -27,6 +32,13 @@ class Data(NamedTuple):
 
 
 class Reader:
+    """Serves `read` for the mount and the API. A read pins its blocks' tokens, so it is atomic.
+
+    It lays the cache's bytes, which may be dirty, over what comes from the read-ahead window or the file
+    servers. It also decides what to fetch: part of a block for a small read at a random place of a large
+    file, whole blocks otherwise, and more of them the longer a handle reads in sequence.
+    """
+
     def __init__(
         self,
         names: Namespace,
@@ -38,7 +50,8 @@ class Reader:
     ) -> None:
         self._names, self._tokens, self._cache, self._harvester = names, tokens, cache, harvester
         self._ahead, self._counters = ahead, counters
-        self._walks = FilePrefetch(self._guess)
+        self._last_failure = "", 0.0
+        self._prefetch = FilePrefetch(self._guess)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Data:
         inode, length = handle.inode, min(length, MAX_FILE_BYTES - offset)
@@ -53,12 +66,13 @@ class Reader:
                 if size_is_known or inode.is_current or offset + length <= file.size:
                     length = max(0, min(length, file.size - offset))
                     handle.advance(offset, length)
-                    data, cached = await self.gather(file, offset, length, handle.streak_bytes)
+                    data, cached = await self._read_pinned(file, offset, length, handle.streak_bytes)
                     if not file.lost:
                         break
                     continue
-            except OSError:
+            except OSError as error:
                 if self._names.is_leased and not file.lost:
+                    self._log_failure(error)
                     raise
                 continue  # it met the fence; `begin` waits for a new lease, or fails
             finally:
@@ -67,13 +81,39 @@ class Reader:
             await self._names.attributes(inode)
             size_is_known = asked = True
         if not cached and offset + length == file.size:
-            self._walks.read_through(inode)
+            self._prefetch.read_through(inode, monotonic())
             self._ahead.send_guesses()
         hit, counters = cached and not asked, self._counters
         counters.hits += hit
         counters.misses += not hit
         counters.read_bytes += length
         return Data(data, hit)
+
+    async def _read_pinned(
+        self, file: File, offset: int, length: int, streak_bytes: int
+    ) -> tuple[Buffer, bool]:
+        """Short cuts for a read within one block, and `gather` for the rest."""
+        block_size = file.recipe.block_size
+        number, start = divmod(offset, block_size)
+        if not 0 < length <= block_size - start or number not in file.extents:
+            return await self.gather(file, offset, length, streak_bytes)
+        if block := self._cache.get(file, number):
+            is_valid = block.complete or not block.dirty
+            if is_valid and block.start <= start and start + length <= block.start + len(block.data):
+                return block.slice(start, start + length), True
+        elif file.size == length and (data := self._ahead.take_whole(file)) is not None:
+            self._harvester.admit(file, 0, Block(data := bytes(data)))
+            return data.ljust(length, b"\0")[:length], False
+        elif (
+            offset
+            and streak_bytes == length <= block_size // MAX_PART_OF_BLOCK
+            and file.size > self._cache.slots * block_size  # or the whole block may well be used later
+            and (part := await self._ahead.fetch_part(file, number, start, length)) is not None
+        ):
+            if not (file.lost or self._cache.get(file, number)):
+                self._harvester.admit(file, number, Block(part, complete=False, start=start))
+            return part, False
+        return await self.gather(file, offset, length, streak_bytes)
 
     async def gather(
         self, file: File, offset: int, length: int, streak_bytes: int = 0
@@ -92,7 +132,7 @@ class Reader:
             for start, end in [(0, block_size)] if block.complete else block.dirty or ():
                 start, end = max(start, offset - base), min(end, offset + length - base)
                 if start < end:
-                    overlay.append((base + start, block.data[start:end]))
+                    overlay.append((base + start, block.slice(start, end)))
         if not missing:
             return _assemble(offset, length, overlay), True
         if streak_bytes > length or length > block_size:
@@ -113,6 +153,13 @@ class Reader:
         if data and offset >= file.size:
             raise fail(errno.ENXIO)
         return min(offset, file.size)
+
+    def _log_failure(self, error: OSError) -> None:
+        """The kernel and programs try again at once, which is worth no further line."""
+        cause, now = error.strerror or "", monotonic()
+        if cause != self._last_failure[0] or now - self._last_failure[1] > LOG_AGAIN_AFTER_S:
+            self._last_failure = cause, now
+            log.warning("a read failed: %s", cause)
 
     def _read_ahead(self, file: File, span: Range, streak_bytes: int) -> None:
         """The distance doubles with the streak, and ends on a transfer's edge so that requests are large."""
@@ -149,7 +196,7 @@ class Reader:
             missing.remove(first, end)
             if keep and not file.lost:
                 for index, number in enumerate(range(first, end)):
-                    if not self._cache.get(file, number):
+                    if not self._cache.get_or_drop_part(file, number):
                         block = Block(bytes(data[index * block_size :][:block_size]))
                         self._harvester.admit(file, number, block)
             if missing and not file.revoking:  # a read longer than the window keeps it full
@@ -159,8 +206,8 @@ class Reader:
     async def _fetch_from(self, file: File, first: int, end: int, end_offset: int) -> tuple[Run, Buffer]:
         """A run that holds block `first`, from the window if it is there."""
         for chunk in self._ahead.within(file, (first, first + 1)):
-            if not chunk.done.is_set():
-                await chunk.done.wait()
+            if not chunk.done:
+                await self._ahead.wait_for(chunk)
             if end_offset >= min(chunk.run.end * file.recipe.block_size, file.size):
                 self._ahead.retire(chunk)
             if chunk.data is not None:

@@ -93,6 +93,10 @@ class WriteBehind:
             self._send(transfer)
         return self._transfers.in_flight(file)
 
+    def is_sending(self, file: File) -> bool:
+        """Whether some write of the file that was handed over is not yet answered by every replica."""
+        return bool(self._transfers.in_flight(file)) or any(one is file for one, _ in self._gathering)
+
     async def stored(self, file: File, span: Range) -> list[Transfer]:
         """Wait until what was handed over so far of these blocks has reached its quorum, or failed."""
         for transfer in [t for t in self._gathering.values() if t.file is file and t.blocks.overlaps(*span)]:
@@ -149,4 +153,7 @@ def _parts(block: Block, replicas: int) -> list[tuple[int, bytes, bool]]:
     if block.complete and (is_new or replicas > 1 or len(dirty) > 1 or dirty.covers(0, len(block.data))):
         block.data = bytes(block.data)
         return [(0, block.data, True)]
-    return [(start, bytes(memoryview(block.data)[start:end]), False) for start, end in dirty]
+    patches = [(start, block.slice(start, end), False) for start, end in dirty]
+    if not block.complete:
+        block.data = b""  # or the zeros between the patches would pass for a clean part
+    return patches

@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pfsfuse.client.cache.block_cache import Block, BlockCache
@@ -45,6 +46,8 @@ class Writer:
         self._names, self._table, self._tokens, self._cache = names, table, tokens, cache
         self._harvester, self._reader, self._ahead, self._behind = harvester, reader, ahead, behind
         self._committer, self._counters = committer, counters
+        # Told, in the caller's task, where an append goes before any of its bytes is stored.
+        self.on_append: Callable[[int], None] | None = None
 
     async def write(self, handle: Handle, offset: int | None, data: Buffer) -> Placed:
         """An offset of None appends. `data` must not change afterwards: it may be sent as it is."""
@@ -52,6 +55,7 @@ class Writer:
         inode, length = handle.inode, len(data)
         if not length:
             return Placed(offset or 0, True)
+        on_append = self.on_append if offset is None else None
         if offset is None:
             file, use = await self._hold_the_end(inode)
             offset = file.size
@@ -63,6 +67,8 @@ class Writer:
         try:
             handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
             _check_size(offset + length)
+            if on_append:
+                on_append(offset)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
             hit = await self._store(file, offset, memoryview(data), streaming) and not use.asked
@@ -81,7 +87,7 @@ class Writer:
         length = len(data)
         if not 0 < length < file.recipe.block_size - start or handle.errors_seen != handle.inode.errors:
             return False
-        block = cached = self._cache.get(file, number)
+        block = cached = self._cache.get_or_drop_part(file, number)
         if (
             not self._tokens.is_in_hand(file, number)
             or offset >= MAX_FILE_BYTES
@@ -215,7 +221,7 @@ class Writer:
             self._behind.send_blocks(file, [(number, block)])
 
     async def _store_in_block(self, file: File, number: int, start: int, data: memoryview) -> bool:
-        block = cached = self._cache.get(file, number)
+        block = cached = self._cache.get_or_drop_part(file, number)
         block_size = file.recipe.block_size
         if block is None:
             if not self._cache.free:
@@ -225,8 +231,9 @@ class Writer:
             length = min(block_size, max(0, file.size - number * block_size))
             present, _ = await self._reader.gather(file, number * block_size, length)
             await self._behind.room(file, number)
-            block = self._cache.get(file, number) or block
-            block.data, block.complete, cached = bytes(present), True, None
+            block = self._cache.get_or_drop_part(file, number) or block
+            block.fill(bytes(present))
+            cached = None
         if not file.lost:
             self._put(file, number, block, start, data)
         return cached is not None
@@ -235,7 +242,9 @@ class Writer:
         block.write(start, data)
         if block.is_new:
             _fill(file, (number, number + 1))
-        if block is not self._cache.get(file, number) and not self._harvester.admit(file, number, block):
+        if block is not self._cache.get_or_drop_part(file, number) and not self._harvester.admit(
+            file, number, block
+        ):
             self._behind.send_blocks(file, [(number, block)])
 
     def _count(self, length: int, *, hit: bool) -> None:

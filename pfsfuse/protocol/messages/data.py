@@ -85,6 +85,9 @@ class Read(Request[Blocks]):
     first: Count
     count: Annotated[int, Meta(ge=1, le=MAX_DESCRIBED)]
     mode: ReadMode = ReadMode.DATA
+    # The server may send the bytes straight from its page cache. A block that changes before they have
+    # arrived then fails its checksum, so the reader asks again without this before it reports damage.
+    direct: bool = False
 
 
 class Inspected(Message):

@@ -11,6 +11,7 @@ from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
+from pfsfuse.rpc.file_span import FileSpan
 from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.directory import IDENTITY
 from pfsfuse.servers.fileserver.store.fsync_errors import FsyncErrors
@@ -104,6 +105,19 @@ class ObjectFiles:
                 data[start + count : end] = bytes(length - count)
             start = end
         return data
+
+    def span(self, object_id: int, position: int, length: int) -> FileSpan | None:
+        """The bytes for sending without a copy, if that would not wait for the disk."""
+        try:
+            descriptor = self._descriptor(object_id, 0)
+            # Pages that are still being read count as cached, and the last one tends to come last.
+            if syscalls.is_in_memory(descriptor, position, length) and syscalls.read_from_memory(
+                descriptor, bytearray(1), position + length - 1
+            ):
+                return FileSpan(os.dup(descriptor), position, length)
+        except OSError:
+            pass  # `read` copes, or reports it
+        return None
 
     def _read_into(self, object_id: int, position: int, buffer: memoryview, may_block: bool) -> int | None:
         try:

@@ -15,6 +15,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.data import MAX_DESCRIBED, BlockInfo, Piece, Written, checksum
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.protocol.recipe import ObjectRef
+from pfsfuse.rpc.file_span import FileSpan
 from pfsfuse.servers.fileserver.journal.data_log import DataLog
 from pfsfuse.servers.fileserver.journal.journal import (
     CUT,
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 MAX_INLINE_BYTES = 16 << 10  # in the index, where a Sync finds them with one fsync and not two
 MAX_PACKED_BYTES = 32 << 10  # an object whose first write is larger gets a native file
 MIN_VACUUM_BYTES = 256 << 10  # less unused room in the index is not worth giving back
+MIN_SPAN_BYTES = 128 << 10  # fewer are cheaper to copy
 MAX_ROWS_DELETED = 4096  # in one turn of the loop
 MAX_ENTRIES = 32_768
 MAX_PATCH_BYTES = 64 * MIB
@@ -165,6 +167,19 @@ class Store:
                     overlay(data[start : start + info.length], info.block * block_bytes, patches)
                 start += info.length
         return data
+
+    def span(self, object_id: int, blocks: Sequence[BlockInfo]) -> FileSpan | None:
+        """Like `read`, without a copy. None unless the native file has the bytes end to end, in memory."""
+        first, length = blocks[0].block, sum([info.length for info in blocks])
+        if (
+            length < MIN_SPAN_BYTES
+            or length != (blocks[-1].block - first) * self.block_bytes + blocks[-1].length
+        ):
+            return None
+        backlog = self.journal.backlogs.get(object_id)
+        if (backlog and backlog.patches) or (not first and self._records.get(object_id).packed):
+            return None
+        return self.files.span(object_id, first * self.block_bytes, length)
 
     def verified(self, object_id: int, info: BlockInfo, waited: Waited = NOT_YET) -> memoryview | None:
         """A block's bytes, or None if they are damaged."""

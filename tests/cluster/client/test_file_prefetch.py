@@ -13,7 +13,7 @@ from tests.cluster.api_rig import BLOCK, KIB, MIB, fails, load, store
 from tests.harness import wait_until
 
 connect, pfs, here = api_rig.connect, api_rig.pfs, api_rig.here
-FILES, FIRST = 16, 3  # so many reads make a walk
+FILES, FIRST = 16, 2  # so many reads make a walk
 
 
 def fill(pfs, directory, size=4 * KIB, **layout):
