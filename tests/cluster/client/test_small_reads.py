@@ -58,4 +58,4 @@ def test_damage_anywhere_in_the_block_fails_the_read_with_a_log_line(
         reader.read(fd, PAGE, BLOCK)
     assert "a read failed: block 1 of" in caplog.text
     reader.close(fd)
-    pfs.remove(path)
+    pfs.delete(path)

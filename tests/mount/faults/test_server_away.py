@@ -36,6 +36,7 @@ def _all_servers_return(shared_cluster):
 
 @pytest.mark.parametrize("how", ["kill", "freeze"])
 def test_only_the_files_of_an_absent_file_server_fail(shared_cluster, hasty, patient, programs, how):
+    shared_cluster.expect_log(f"a read failed: cannot read .*cannot reach {AWAY}")
     directory = patient / how
     directory.mkdir()
     (directory / "wide").write_bytes(DATA)
