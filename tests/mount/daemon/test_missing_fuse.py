@@ -24,7 +24,8 @@ def test_the_message_names_the_package(tmp_path, hide, message):
     pfs("init", tmp_path / "pfs.toml", "--metadata", "127.0.0.1", "--fileserver", "127.0.0.1")
     needed = subprocess.check_output(["ldd", find_spec("pyfuse3").origin], text=True)
     script = hide.format(library=re.findall(r"libfuse3\S* => (\S+)", needed)[0]) + ' && exec "$@"'
-    mount = sys.executable, "-m", "pfsfuse", "mount", tmp_path / "pfs.toml", tmp_path
+    (tmp_path / "m").mkdir()
+    mount = sys.executable, "-m", "pfsfuse", "mount", tmp_path / "pfs.toml", tmp_path / "m"
     # In a network of its own too, where it can reach no cluster.
     command = ["unshare", "--mount", "--net", "sh", "-c", script, "-", *mount]
     result = subprocess.run(command, capture_output=True, text=True, timeout=COMMAND_TIMEOUT_S)
