@@ -25,7 +25,7 @@ EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
 async def export(listening: socket.socket, read: Callable[[], Reading]) -> None:
     exchanges: dict[trio.CancelScope, None] = {}
 
-    async def attend(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
+    async def serve(stream: trio.SocketStream, scope: trio.CancelScope) -> None:
         with stream.socket, scope, contextlib.suppress(trio.BrokenResourceError, h11.RemoteProtocolError):
             await _exchange(stream, read)
         exchanges.pop(scope, None)
@@ -39,13 +39,13 @@ async def export(listening: socket.socket, read: Callable[[], Reading]) -> None:
                 log.warning("cannot accept a request for metrics: %s", error.strerror)
                 await trio.sleep(1)
                 continue
-            if len(exchanges) >= MAX_CONNECTIONS:  # the oldest makes room, so idlers lock nobody out
+            if len(exchanges) >= MAX_CONNECTIONS:  # the oldest makes room, so idle connections block nobody
                 oldest = next(iter(exchanges))
                 del exchanges[oldest]
                 oldest.cancel()
             scope = trio.move_on_at(trio.current_time() + EXCHANGE_S)
             exchanges[scope] = None
-            nursery.start_soon(attend, stream, scope)
+            nursery.start_soon(serve, stream, scope)
 
 
 async def _exchange(stream: trio.SocketStream, read: Callable[[], Reading]) -> None:

@@ -52,7 +52,7 @@ def _by_path(names: list[HeldName]) -> list[tuple[str, HeldFile]]:
 def _row(path: str, file: HeldFile, held: HeldColumn) -> tuple[object, ...]:
     blocks = "?" if held.blocks is None else held.blocks
     newest = ".".join(map(str, held.newest)) if held.newest else "-"
-    state = "lagging" if file.under_replicated else "level"
+    state = "lagging" if file.under_replicated else "current"
     return file.size, file.version, held.column, blocks, newest, state, path
 
 

@@ -60,7 +60,7 @@ def _report(path: str, file: FileView) -> str:
     title = f"{text.printable(path)}: inode {file.inode}"
     if file.layout:
         title += f", {text.size(file.size)} committed, in blocks of {text.size(file.layout.block_size)}"
-    holders = [[h.client, _whole(h), _ranges(h.write), _ranges(h.read), h.name] for h in file.holders]
+    holders = [[h.client, _cached(h), _ranges(h.write), _ranges(h.read), h.name] for h in file.holders]
     locks = [[k.client, k.call, k.kind, text.span(*k.range), k.pid, k.name] for k in file.locks]
     waiters = [[waiter.client, waiter.wants, waiter.name] for waiter in file.waiters]
     parts = [title]
@@ -70,10 +70,12 @@ def _report(path: str, file: FileView) -> str:
         (("WAITER", "WANTS", "NAME"), waiters, "Nobody waits."),
     ):
         parts.append(text.table(head, rows, range(1, len(head))) if rows else otherwise)
-    return "\n\n".join(parts if file.complete else [*parts, "There is more than one answer can list."])
+    return "\n\n".join(
+        parts if file.complete else [*parts, "The lists are cut short: there are too many entries."]
+    )
 
 
-def _whole(holder: HolderView) -> str:
+def _cached(holder: HolderView) -> str:
     return ", ".join(["attributes"] * holder.attributes + ["names"] * holder.names) or "-"
 
 

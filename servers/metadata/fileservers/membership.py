@@ -47,14 +47,14 @@ class Membership:
         self._store, self._registry = context.store, context.registry
         self._drains: dict[str, wire.DrainProgress] = {}
         route = context.dispatcher
-        route.route(wire.AddServer, self._add, needs_session=False, during_grace=True)
+        route.route_task(wire.AddServer, self._add, needs_session=False)
         route.route(wire.GetDrainProgress, self._progress, needs_session=False, during_grace=True)
         route.route_task(wire.SetDraining, self._set_draining, needs_session=False)
         for member in self._registry.members.values():
             if member.state == DRAINING:
                 self._start(member, Usage())
 
-    def _add(self, job: Job, request: wire.AddServer) -> Done:
+    async def _add(self, job: Job, request: wire.AddServer) -> Done:
         name, address = request.server.name, Address(request.server.host, request.server.port)
         try:
             parse_address(str(address))
@@ -65,6 +65,7 @@ class Membership:
                 raise fail(errno.EEXIST, f"{address} is the address of {other.name}")
         self._registry.add(name, address)
         log.info("%s is a member at %s", name, address)
+        await self._registry.refresh()  # so that the very next file can use it
         return Done()
 
     async def _set_draining(self, job: Job, request: wire.SetDraining) -> Done:
@@ -124,6 +125,7 @@ class Membership:
         garbage = has_garbage(self._store.database, member.name)
         if not (usage.files or (garbage and member.up)) and member.state == DRAINING:
             self._registry.set_state(member, REMOVED)
+            self._context.placement.forget(member.name)
 
     async def _move(
         self, member: Member, progress: wire.DrainProgress, errors: list[str], file: Attributes

@@ -40,6 +40,10 @@ class Placement:
         if member.health:
             self._free_bytes[member.name] = 0 if member.health.failure else member.health.free_bytes
 
+    def forget(self, name: str) -> None:
+        """The server has left. Another that takes its name has to answer before it gets data."""
+        self._free_bytes.pop(name, None)
+
     def check(self, stripe_width: int, replicas: int) -> None:
         servers = len(self._candidates())
         for what, wanted in ("stripe width", stripe_width), ("number of replicas", replicas):

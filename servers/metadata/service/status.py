@@ -3,7 +3,8 @@
 import errno
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import trio
@@ -16,6 +17,7 @@ from pfsfuse.protocol.messages.metadata import Acquire, GetSpace, SetLock, Space
 from pfsfuse.servers.metadata.db import repairs
 from pfsfuse.servers.metadata.db.counters import LAST_BACKUP, counter
 from pfsfuse.servers.metadata.db.damage import count_damaged
+from pfsfuse.servers.metadata.db.database import Database
 from pfsfuse.servers.metadata.db.garbage import count_garbage
 from pfsfuse.servers.metadata.fileservers.placement import usable_bytes
 from pfsfuse.servers.metadata.fileservers.registry import ACTIVE
@@ -76,7 +78,7 @@ class StatusReports:
             )
             for client, session in self._sessions.by_client.items()
         ]
-        backed_up_ns, every_s = counter(database, LAST_BACKUP), self._config.backup_every_s
+        backed_up_ns, every_s = self._count(partial(counter, name=LAST_BACKUP)), self._config.backup_every_s
         backup_age_s = max(0, time.time_ns() - backed_up_ns) / 1e9 if backed_up_ns else None
         # A server that has just started gets time to make up for a backup that fell due meanwhile.
         unsaved_s = uptime_s if backup_age_s is None else backup_age_s
@@ -86,18 +88,27 @@ class StatusReports:
             uptime_s,
             self._dispatcher.in_grace,
             self._store.inode_count,
-            repairs.count_files(database),
-            count_garbage(database),
+            self._count(repairs.count_files),
+            self._count(count_garbage),
             servers,
             clients,
             dict(self._dispatcher.counters),
-            damaged_files=count_damaged(database),
+            damaged_files=self._count(count_damaged),
             metadata_full=database.is_full,
-            metadata_damage=database.damage,
             backup_age_s=backup_age_s,
             backup_overdue=bool(every_s) and is_overdue,
-            rebalancing=bool(counter(database, REBALANCING)),
+            rebalancing=bool(self._count(partial(counter, name=REBALANCING))),
+            metadata_damage=database.damage,  # last, since the queries above may be what finds it
         )
+
+    def _count(self, query: Callable[[Database], int]) -> int:
+        """A damaged database must not keep the report from saying so."""
+        try:
+            return query(self._store.database)
+        except OSError:
+            if not self._store.database.damage:
+                raise
+            return 0
 
     def _recent_failed_changes(self) -> dict[int, int]:
         """The counter never falls, so it is a problem only for a while after a report first showed it."""
