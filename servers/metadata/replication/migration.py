@@ -15,7 +15,8 @@ from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.data import Delete, Describe, Sync, Truncate
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.protocol.recipe import Columns, Recipe
-from pfsfuse.servers.metadata.db import garbage, repairs
+from pfsfuse.servers.metadata.db import repairs
+from pfsfuse.servers.metadata.db.garbage import remove_garbage
 from pfsfuse.servers.metadata.db.inode_scan import for_each
 from pfsfuse.servers.metadata.namespace.change import Change, content_of, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within
@@ -209,7 +210,7 @@ class Migration:
             raise fail(errno.EAGAIN)
         for column in move.changed_columns:
             for name in move.joining(column):
-                garbage.remove_garbage(store.database, name, [recipe.object + column])
+                remove_garbage(store.database, name, [recipe.object + column])
             for name in move.leaving(column):
                 store.add_garbage(name, recipe.object + column)
         new = move.new
