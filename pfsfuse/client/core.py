@@ -17,6 +17,7 @@ from pfsfuse.client.cache.inode import File, Handle, Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
+from pfsfuse.client.data.fsync import Fsync
 from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
@@ -24,6 +25,8 @@ from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.data.writer import Writer
 from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.metadata.batched_releases import BatchedReleases
+from pfsfuse.client.metadata.change_stream import ChangeStream
+from pfsfuse.client.metadata.delegation import Delegation
 from pfsfuse.client.metadata.locks import Locks
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
@@ -34,6 +37,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message
+from pfsfuse.protocol.messages.delegation import Applied, Recall, RevokeMany
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.rpc.frames import ProtocolError
 from pfsfuse.rpc.handshake import HANDSHAKE_S
@@ -43,6 +47,13 @@ LEAVE_S = 2.0
 
 
 class Core:
+    """One client: its session, caches and background tasks. `open_core` makes and ends it.
+
+    A mount, the Python API and the gateway call its parts directly: `names` for names and attributes,
+    `reader` and `writer` for data. Open, close and fsync involve several parts, and are here. One trio loop
+    runs it all.
+    """
+
     root: Inode
 
     def __init__(self, config: Config, name: str, nursery: trio.Nursery) -> None:
@@ -53,9 +64,12 @@ class Core:
         self.table = table = InodeTable(
             config.cached_inodes, lambda file: self._drop_blocks(file, EVERYTHING)
         )
-        self.names = names = Namespace(session, table, nursery)
         self.locks = Locks(session)
         self.servers = servers = FileServers(config, session, nursery)
+        self.stream = stream = ChangeStream(session, table, counters)
+        stream.on_failure = self._changes_failed
+        self._delegation = delegation = Delegation(config, session, table, stream, counters, servers.is_up)
+        self.names = names = Namespace(session, table, delegation, stream, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
         self.fetcher = fetcher = QuorumReader(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
@@ -66,7 +80,8 @@ class Core:
             cache, thresholds, counters, behind.has_room, behind.send_blocks
         )
         self.tokens = tokens = Tokens(session, table, servers, counters)
-        self.committer = committer = Committer(session, names, table, cache, behind, fetcher, servers)
+        self.committer = committer = Committer(names, delegation, stream, table, cache, behind, servers)
+        self._fsync = Fsync(session, names, committer, fetcher, servers)
         self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
         self.writer = Writer(
             names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
@@ -92,17 +107,33 @@ class Core:
     async def flush(self, handle: Handle) -> None:
         """What close promises: the writes outlive any process, and lost ones are reported."""
         inode, now = handle.inode, time.time_ns()
-        if not (handle.writable and await self.committer.commit(file_of(inode), closed=now)):
+        is_recorded = False
+        if handle.writable:
+            file = file_of(inode)
+            if self.config.close_waits or not self.committer.close_without_waiting(file, now):
+                is_recorded = await self.committer.commit(file, closed=now)
+                await self.stream.wait(inode.made)
+        if not (is_recorded or inode.attributes.closed == now):
             self._releases.closed_at(inode.ino, now)
         handle.raise_new_error()
 
     async def fsync(self, handle: Handle) -> None:
         try:
-            await self.committer.sync(file_of(handle.inode))
+            await self._fsync.sync(file_of(handle.inode))
+            self.stream.raise_unreported(handle.inode)
             handle.raise_new_error()
         except OSError:
             handle.errors_seen = handle.inode.errors
             raise
+
+    async def fsync_directory(self, directory: Inode) -> None:
+        """Put every change so far on disk, and report those in this directory that failed."""
+        if not self.config.close_waits:
+            for file in list(self.table.writing):
+                if not file.inode.write_handles and any(at is directory for at, _ in file.inode.names):
+                    await self.committer.finish_close(file)
+        await self.session.ask(wire.Persist())
+        self.stream.raise_unreported(directory)
 
     def close(self, handle: Handle) -> None:
         """After `flush`."""
@@ -116,8 +147,9 @@ class Core:
         self.table.release(inode)
 
     async def set_attributes(self, inode: Inode, request: wire.SetAttributes) -> None:
-        if inode.file:
-            await self.committer.commit(inode.file)  # or a later commit would undo the time set here
+        # The writes so far are committed first, or their commit would undo the time that is set here.
+        if inode.file and not self.committer.commit_soon(inode.file, awaited=self.config.close_waits):
+            await self.committer.commit(inode.file)
         await self.names.perform(request)
 
     async def report_closes(self) -> None:
@@ -132,14 +164,22 @@ class Core:
         return self.counters.as_dict() | gauges | {"cached_inodes": len(self.table.inodes)} | others
 
     def pushed(self, message: Message) -> None:
-        if isinstance(message, wire.Revoke):
+        if isinstance(message, Applied):
+            self.stream.acknowledge(message)
+        elif isinstance(message, RevokeMany):
+            self.counters.revocations += 1
+            self.names.revoke(message.revocations)
+        elif isinstance(message, wire.Revoke):
             self._revocations.revoke(message)
         elif isinstance(message, wire.Query):
             self._revocations.query(message)
-        elif not isinstance(message, wire.Unlinked):
+        elif isinstance(message, Recall):
+            self.counters.recalls += 1
+            self._give_back()
+        elif isinstance(message, wire.Unlinked):
+            self.table.unlinked(message.inodes)
+        else:
             raise ProtocolError(f"unexpected {type(message).__name__}")
-        elif inode := self.table.inodes.get(message.ino):
-            self.table.unlinked(inode)
 
     def lease_lapsed(self) -> None:
         self.table.outer.drop_all_bytes()
@@ -150,6 +190,8 @@ class Core:
                 inode.note_error(fail(errno.EIO, "the metadata server lost power"))
 
     def session_lost(self) -> None:
+        self._delegation.end()
+        self.stream.fail_all(errno.EIO, "the lease ran out")
         for ino in self.locks.lose_all():
             if inode := self.table.inodes.get(ino):
                 inode.note_error(fail(errno.EIO, "a lock was lost with the lease"))
@@ -164,6 +206,8 @@ class Core:
         self.table.outer.drop_all_bytes()
 
     def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
+        self._delegation.end()
+        self.stream.send_again()
         self.names.distrust_names()
         held = [
             wire.Held(ino, inode.serial, *((list(f.read), list(f.write)) if (f := inode.file) else ([], [])))
@@ -178,6 +222,8 @@ class Core:
             session.keep_lease,
             self._harvester.run,
             self._releases.run,
+            self._delegation.run,
+            self.committer.run,
         ):
             start_soon(task)
         start_soon(run_flusher, self.config.flush_interval_s, self._files_to_flush, self._flush_quietly)
@@ -196,6 +242,16 @@ class Core:
         with trio.move_on_after(LEAVE_S), contextlib.suppress(OSError):
             await self.report_closes()
             await self.session.ask(wire.Leave(not any(file.is_uncommitted for file in self.table.writing)))
+
+    def _give_back(self) -> None:
+        """Whoever caused the recall is about to look at the new files, and need not ask for their sizes."""
+        self._releases.finish(list(self.table.writing))
+        self._delegation.give_back()
+
+    def _changes_failed(self) -> None:
+        self._delegation.give_back()
+        self.names.distrust_names()
+        self.table.outer.drop_all_bytes()
 
     def _files_to_flush(self) -> list[File]:
         self._releases.finish(list(self.table.writing))

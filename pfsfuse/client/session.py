@@ -42,12 +42,18 @@ class SessionOwner(Protocol):
     def session_lost(self) -> None: ...
 
     def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
-        """Drop the tokens on names and attributes, and list the rest."""
+        """Send the decided changes again, drop the tokens on names and attributes, and list the rest."""
 
     def metrics(self) -> dict[str, int]: ...
 
 
 class Session(Channel):
+    """The client's one connection to the metadata server, and its lease.
+
+    Nothing cached may be used while `is_valid` is false. After a break the session is resumed: the client
+    sends its unacknowledged changes again and reclaims its tokens. If the lease ran out, it starts anew.
+    """
+
     routine = (Ping, wire.Renew)
 
     def __init__(self, config: Config, name: str, counters: Counters, owner: SessionOwner) -> None:
@@ -56,17 +62,18 @@ class Session(Channel):
         self.client = 0
         self.lease_s = config.lease_s
         self.addresses: dict[str, Address] = {}
+        self.stores: dict[str, int] = {}  # the id of the store that each file server must have
         self.changed = Condition()  # the lease was renewed, or the server went away
         self._client_name, self._counters, self._owner = name, counters, owner
-        self._valid_until = 0.0
+        self.valid_until = 0.0
         self._given_up: set[Call[Any]] = set()
 
     @property
     def is_valid(self) -> bool:
-        return lease_clock() < self._valid_until
+        return lease_clock() < self.valid_until
 
     def remaining_s(self) -> float:
-        return max(0.0, self._valid_until - lease_clock())
+        return max(0.0, self.valid_until - lease_clock())
 
     async def valid(self) -> None:
         """Wait until the cache may be used."""
@@ -151,7 +158,7 @@ class Session(Channel):
             return
         if self.client and not call.reply.resumed:
             log.warning("the lease ran out: the metadata server took back this client's tokens and locks")
-            self._valid_until = 0
+            self.valid_until = 0
             if call.reply.rolled_back:
                 self._owner.changes_lost()
             self._owner.session_lost()
@@ -160,8 +167,9 @@ class Session(Channel):
         self.client, self.lease_s = call.reply.client, call.reply.lease_s
 
     def _extend(self, sent_at: float, servers: list[wire.FileServer]) -> None:
-        self._valid_until = max(self._valid_until, sent_at + self.lease_s * TRUSTED_SHARE_OF_LEASE)
+        self.valid_until = max(self.valid_until, sent_at + self.lease_s * TRUSTED_SHARE_OF_LEASE)
         self.addresses = {server.name: Address(server.host, server.port) for server in servers}
+        self.stores = {server.name: server.store for server in servers}
         self.changed.fire()
 
     async def _watch_lease(self) -> None:

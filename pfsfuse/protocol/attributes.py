@@ -9,6 +9,7 @@ from pfsfuse.protocol.recipe import Recipe
 
 ROOT = 1
 MAX_NAME_BYTES = 255
+FIRST_COOKIE = 1  # `last_cookie` of a new directory. It is 0 in one that was stored in format 1.
 MAX_FILE_BYTES = 1 << 60
 # Inode flags, with the values of FS_IOC_GETFLAGS.
 IMMUTABLE, APPEND_ONLY, NO_DUMP, NO_ATIME = 0x10, 0x20, 0x40, 0x80

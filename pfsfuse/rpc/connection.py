@@ -26,6 +26,8 @@ WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class Connection:
+    """One TCP or TLS socket that carries frames both ways. `run` serves it until either side closes."""
+
     def __init__(self, sock: socket.socket, reader: FrameReader) -> None:
         self.reader = reader
         self.closed = False
@@ -43,12 +45,25 @@ class Connection:
         self._drained = trio.lowlevel.ParkingLot()
         self._attention = trio.Event()  # wakes `run`: to end, or for frames that the socket will not announce
 
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether something that was sent is still queued here, and not yet in the socket."""
+        return bool(self._unsent)
+
     def send(self, call: int, message: Message, bulk: Sequence[Buffer] = ()) -> None:
         """Send, or queue. The buffers must not change afterwards. On a closed connection, do nothing."""
         if self.closed:
             return
         buffers = encode(call, message, bulk)
         was_idle = not self._unsent
+        if was_idle and not (bulk or self._encrypted):
+            try:
+                sent = self._socket.send(buffers[0], socket.MSG_NOSIGNAL)
+            except OSError:
+                sent = 0  # `_push` meets the error again
+            if sent == len(buffers[0]):
+                return
+            buffers[0] = buffers[0][sent:]
         self._unsent.extend(buffers)
         self._unsent_bytes += sum(map(len, buffers))
         if was_idle:
@@ -179,7 +194,11 @@ class Connection:
             except WOULD_BLOCK:
                 return
             except OSError:
-                self.close()
+                # The peer is gone, but what it sent before is still to be read. Reading ends the connection.
+                unsent.clear()
+                self._unsent_bytes = 0
+                if not self._is_reading():
+                    self.close()
                 return
             self._unsent_bytes -= sent
             if not self._unsent_bytes:

@@ -26,6 +26,7 @@ class Poller(trio.abc.Instrument):
         self._epoll = select.epoll()
         self._callbacks: dict[int, Callable[[int], None]] = {}
         self._runnable: set[trio.lowlevel.Task] = set()
+        self._after_round: dict[Callable[[], None], None] = {}
         self._may_block = False
         self._yield_at = self._spin_again_at = 0.0
         self._rest_s = MIN_REST_S
@@ -38,6 +39,10 @@ class Poller(trio.abc.Instrument):
     def unwatch(self, descriptor: int) -> None:
         if self._callbacks.pop(descriptor, None):
             self._epoll.unregister(descriptor)
+
+    def after_this_round(self, callback: Callable[[], None]) -> None:
+        """From a callback: call this once, when every descriptor that is ready now has been served."""
+        self._after_round[callback] = None
 
     def allow_blocking(self) -> None:
         """Lets `poll_until` sleep, in a process whose work arrives here. Threads and signals wake it."""
@@ -95,6 +100,8 @@ class Poller(trio.abc.Instrument):
         for descriptor, events in ready:
             if callback := self._callbacks.get(descriptor):
                 callback(events)
+        while self._after_round:
+            self._after_round.popitem()[0]()
         return bool(ready)
 
     def _on_wakeup(self, events: int) -> None:

@@ -8,6 +8,7 @@ import trio
 from pfsfuse.config import Config
 from pfsfuse.monitoring.metrics import Endpoint
 from pfsfuse.servers.metadata.db.database import Database
+from pfsfuse.servers.metadata.db.session_tables import SessionTables
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.garbage_collector import GarbageCollector
 from pfsfuse.servers.metadata.fileservers.placement import Placement
@@ -16,15 +17,20 @@ from pfsfuse.servers.metadata.maintenance.jobs import start_maintenance
 from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.replication.start import start_replication
+from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
+from pfsfuse.servers.metadata.service.claims import Claims
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.service.fencing import Fencing
+from pfsfuse.servers.metadata.service.lookups import Lookups
 from pfsfuse.servers.metadata.service.metrics import metadata_reading
+from pfsfuse.servers.metadata.service.offers import Offers
+from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.service.sessions import Sessions
 from pfsfuse.servers.metadata.service.status import StatusReports
+from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
-from pfsfuse.servers.metadata.tokens.glances import Glances
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
 from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
@@ -36,20 +42,34 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     dispatcher = Dispatcher(store, tokens, nursery)
     registry = ServerRegistry(config, store, nursery)
     placement = Placement(config, store, registry.candidates)
-    content = Files(store, placement)
-    writers = Fencing(store, tokens, content, dispatcher)
-    queries = SizeQueries(tokens, dispatcher)
-    locking = FileLocks(dispatcher)
-    namespace, glances = Directories(store, placement), Glances(tokens, dispatcher, nursery)
-    requests = Requests(store, tokens, dispatcher, namespace, content, writers, queries, glances)
-    sessions = Sessions(config, store, tokens, dispatcher, registry, requests, writers, queries, locking)
+    tables, directories, files = (
+        SessionTables(database),
+        Directories(store, placement),
+        Files(store, placement),
+    )
+    delegations, queries, locks = (
+        Delegations(store, dispatcher),
+        SizeQueries(tokens, dispatcher),
+        FileLocks(dispatcher),
+    )
+    provisional = ProvisionalCommits(store, tables, files, registry, dispatcher, config.io_timeout_s)
+    fencing = Fencing(store, tables, tokens, files, dispatcher, provisional)
+    offers = Offers(store, files, tokens, dispatcher, provisional.unverified)
+    Lookups(store, directories, tokens, delegations, dispatcher, offers, queries)
+    Claims(store, placement, tokens, delegations, dispatcher, offers)
+    requests = Requests(
+        store, tables, directories, files, tokens, delegations, dispatcher, offers, fencing, provisional
+    )
+    streams = ChangeStreams(store, tables, placement, tokens, delegations, dispatcher, offers, fencing)
+    context = Context(config, store, tokens, dispatcher, registry, placement, files, requests, nursery)
+    sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks)
     garbage_collector = GarbageCollector(store, registry)
     store.chore_watchers.append(garbage_collector.wake)
-    context = Context(config, store, tokens, dispatcher, registry, placement, content, requests, nursery)
-    reports = StatusReports(name, context, sessions, locking)
+    reports = StatusReports(name, context, sessions, locks)
     start_replication(context)
     start_maintenance(context)
-    for task in database.run, sessions.run, garbage_collector.run:
+    for task in database.run, sessions.run, streams.run, garbage_collector.run:
         nursery.start_soon(task)
+    nursery.start_soon(provisional.run, requests.change_as_server)
     nursery.start_soon(endpoint.serve, lambda: metadata_reading(reports.status()))
     return dispatcher

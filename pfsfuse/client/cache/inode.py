@@ -1,16 +1,21 @@
 """What a client knows of an inode, and of a file's content."""
 
 import errno
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from pfsfuse.client.cache.name_filter import NameFilter
 from pfsfuse.protocol.attributes import Attributes, stamped
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, Layout
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.system.condition import Condition
+
+if TYPE_CHECKING:
+    from pfsfuse.client.data.quorum_write import Transfer
 
 
 @dataclass(slots=True, eq=False)
@@ -35,6 +40,9 @@ class Writes:
     missed: RangeSet = field(default_factory=RangeSet)
     failed: bool = False
     committing: bool = False
+    provisional: bool = False  # the last commit is yet to be confirmed
+    ahead_of: Sequence["Transfer"] = ()  # the writes that were in flight when it was sent
+    sequence: int = 0  # its number in the stream of changes, if it went that way
     syncing: bool = False
     # By column and the servers that acknowledged them, the blocks of the file written since the last sync.
     unsynced: dict[tuple[int, frozenset[str]], RangeSet] = field(default_factory=dict)
@@ -61,7 +69,7 @@ class File:
 
     @property
     def is_uncommitted(self) -> bool:
-        return self.writes is not None and bool(self.writes.modified)
+        return self.writes is not None and (bool(self.writes.modified) or self.writes.provisional)
 
     def written(self) -> Writes:
         self.writes = self.writes or Writes()
@@ -70,13 +78,14 @@ class File:
 
 @dataclass(slots=True, eq=False)
 class Directory:
+    """The cached entries of a directory. Each is there under its inode's NAMES token."""
+
     children: dict[bytes, tuple[int, "Inode"]] = field(default_factory=dict)  # name: (cookie, inode)
     absent: set[bytes] = field(default_factory=set)
     listed_to: int = 0  # `children` has every entry up to this cookie
     uncached: NameFilter | None = None  # if set, it has every entry that `children` lacks
-    removed: set[bytes] = field(default_factory=set)  # lately, by other clients
-    emptied: int = 0  # how many of those were subdirectories that had just been emptied
-    removed_at: float = 0.0
+    misses: int = 0  # lookups that the cache could not answer
+    layout: Layout | None = None  # of new files; known only under the EXCLUSIVE token
 
     def lacks(self, name: bytes) -> bool:
         """Whether the name is known to be absent."""
@@ -97,13 +106,15 @@ class Directory:
     def distrust(self) -> None:
         """Others may add names from now on."""
         self.absent.clear()
-        self.listed_to, self.uncached = 0, None
+        self.listed_to, self.uncached, self.misses = 0, None, 0
 
 
 @dataclass(slots=True, eq=False)
 class Inode:
+    """One inode that the client holds. It stays in the table while anything refers to it."""
+
     ino: int
-    attributes: Attributes  # as the metadata server last told them
+    attributes: Attributes  # as the metadata server last told them, with the changes decided here since
     serial: int = 0
     tokens: int = 0
     references: int = 0
@@ -111,6 +122,9 @@ class Inode:
     xattrs: dict[bytes, bytes] | None = None
     directory: Directory | None = None
     file: File | None = None
+    made: int = 0  # the number of the decided change that made it
+    decided: int = 0  # and of the last that changed it
+    server_changes: int = 0  # how many unanswered requests may change it
     unwanted: bool = False  # it is forgotten once nothing refers to it
     handles: int = 0
     write_handles: int = 0

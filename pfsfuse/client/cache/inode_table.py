@@ -8,8 +8,17 @@ from pfsfuse.client.cache.inode import Directory, File, Inode
 from pfsfuse.client.cache.invalidation_hooks import InvalidationHooks
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Entry, Grant, MetadataReply
+from pfsfuse.protocol.messages.metadata import (
+    ATTRIBUTES,
+    EXCLUSIVE,
+    NAMES,
+    DirEntry,
+    Entry,
+    Grant,
+    MetadataReply,
+)
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
+from pfsfuse.protocol.rules.effect import Effect
 from pfsfuse.system.condition import Condition
 
 MAX_ABSENT_NAMES = 128  # in one directory
@@ -17,14 +26,25 @@ MAX_LAYOUTS = 4096
 
 
 class InodeTable:
+    """Every inode that the client holds, with the names that lead to each.
+
+    Replies are applied as they are read, so in the server's order and before any later revocation. The one
+    exception is an inode with decided changes that are not acknowledged yet: a reply that is read meanwhile
+    was made before them, so what it says of that inode is ignored. Nothing here waits.
+
+    An inode without references is idle, and is forgotten when it has no name or the table is over its limit.
+    """
+
     def __init__(self, limit: int, on_discard: Callable[[File], None]) -> None:
         """`on_discard` drops a file's cached blocks."""
         self.inodes: dict[int, Inode] = {}
         self.writing: set[File] = set()  # those with a write token
+        self.applied = 0  # the last decided change that the server has committed, or that has failed
         self.outer = InvalidationHooks()
         self.forgotten: list[tuple[int, int]] = []  # to tell the metadata server
         self.has_forgotten = Condition()
-        self._limit, self._on_discard = limit, on_discard
+        self.limit, self._on_discard = limit, on_discard
+        self._exclusive: set[Inode] = set()
         self._idle: OrderedDict[int, Inode] = OrderedDict()
         self._layouts: dict[tuple[tuple[str, ...], ...], tuple[tuple[str, ...], ...]] = {}
 
@@ -49,12 +69,37 @@ class InodeTable:
         """Returns the inodes of the outcome's entries, retained."""
         inodes = [self.retain(self._update(entry)) for entry in outcome.entries]
         for binding in outcome.bindings:
-            self._bind(binding)
-        if len(self.inodes) > self._limit:
+            if (parent := self.inodes.get(binding.parent)) and parent.decided <= self.applied:
+                self._bind(parent, binding)
+        if len(self.inodes) > self.limit:
             self._shrink()
         return inodes
 
+    def apply_effect(self, effect: Effect, *, writes: bool) -> list[Inode]:
+        """A change that this client has decided. Returns the inodes that it changed, retained."""
+        known, changed = self.inodes, []
+        for ino, attributes in effect.inodes.items():
+            inode = self._adopt(attributes, writes) if ino == effect.added else known[ino]
+            inode.attributes = attributes
+            changed.append(self.retain(inode))
+        for entry in effect.entries:
+            self._bind(known[entry.parent], entry)
+        if effect.xattr:
+            inode, (name, value) = known[effect.subject], effect.xattr
+            others = {key: old for key, old in (inode.xattrs or {}).items() if key != name}
+            inode.xattrs = others if value is None else others | {name: value}
+        if len(known) > self.limit:
+            self._shrink()
+        return changed
+
+    def drop_exclusive_tokens(self) -> None:
+        while self._exclusive:
+            self._drop_exclusive(self._exclusive.pop())
+
     def drop_tokens(self, inode: Inode, tokens: int) -> None:
+        if tokens and inode.tokens & EXCLUSIVE:
+            self._exclusive.remove(inode)
+            self._drop_exclusive(inode)
         inode.tokens &= ~tokens
         if tokens & ATTRIBUTES:
             inode.xattrs = None
@@ -67,9 +112,11 @@ class InodeTable:
                 parent.directory.note_uncached(name)
             inode.names = ()
 
-    def unlinked(self, inode: Inode) -> None:
-        inode.attributes.nlink = 0
-        self.evict([inode])
+    def unlinked(self, numbers: list[int]) -> None:
+        inodes = [inode for ino in numbers if (inode := self.inodes.get(ino))]
+        for inode in inodes:
+            inode.attributes.nlink = 0
+        self.evict(inodes)
 
     def evict(self, inodes: list[Inode]) -> None:
         self.outer.forget(inodes)
@@ -78,13 +125,13 @@ class InodeTable:
             if not inode.references and inode.ino in self.inodes:
                 self._rest(inode)
 
-    def lose_file(self, file: File) -> None:
+    def lose_file(self, file: File, error: OSError | None = None) -> None:
         """Start the file afresh, without tokens. Calls in progress keep the old state, and fail on it."""
         if file.lost:
             return
         inode = file.inode
         if file.is_uncommitted or any(use.write and use.pinned for use in file.uses):
-            inode.note_error(fail(errno.EIO, "writes were lost with the lease"))
+            inode.note_error(error or fail(errno.EIO, "writes were lost with the lease"))
         file.lost = True
         self._discard(file)
         self.drop_tokens(inode, ATTRIBUTES)
@@ -98,6 +145,13 @@ class InodeTable:
                 self._layouts.clear()
             recipe.columns = self._layouts.setdefault(recipe.columns, recipe.columns)  # saves memory
         inode = self.inodes.get(attributes.ino) or self._add(attributes)
+        if inode.decided > self.applied:
+            inode.serial = entry.serial
+            if inode.file and entry.grant:
+                self._take_grant(inode.file, entry.grant)
+            return inode
+        if entry.tokens & EXCLUSIVE:
+            self._exclusive.add(inode)
         if attributes.changed != inode.attributes.changed:
             inode.xattrs = None
         inode.attributes, inode.serial = attributes, entry.serial
@@ -115,6 +169,23 @@ class InodeTable:
                 file.size = max(attributes.size, file.size)
             file.recipe = recipe
         return inode
+
+    def _adopt(self, attributes: Attributes, writes: bool) -> Inode:
+        """An inode that this client has made comes with every token."""
+        inode = self._add(attributes)
+        inode.tokens = ATTRIBUTES | NAMES | EXCLUSIVE
+        self._exclusive.add(inode)
+        if inode.file and writes:
+            # Its number is below that of every later grant, so it serves as the first.
+            self._take_grant(inode.file, Grant(True, EVERYTHING, inode.ino, []))
+        elif inode.directory and (parent := self.inodes[attributes.parent].directory):
+            inode.directory.listed_to, inode.directory.layout = INFINITY, parent.layout
+        return inode
+
+    def _drop_exclusive(self, inode: Inode) -> None:
+        inode.tokens &= ~EXCLUSIVE
+        if inode.directory:
+            inode.directory.layout = None
 
     def _add(self, attributes: Attributes) -> Inode:
         inode = self.inodes[attributes.ino] = Inode(attributes.ino, attributes)
@@ -134,11 +205,10 @@ class InodeTable:
             file.grant = grant.number
             self.writing.add(file)
 
-    def _bind(self, binding: DirEntry) -> None:
-        parent, name = self.inodes.get(binding.parent), binding.name
-        if parent is None or parent.directory is None:
+    def _bind(self, parent: Inode, binding: DirEntry) -> None:
+        directory, name = parent.directory, binding.name
+        if directory is None:
             return
-        directory = parent.directory
         if old := directory.children.pop(name, None):
             old[1].names = tuple(known for known in old[1].names if known != (parent, name))
         directory.absent.discard(name)
@@ -160,15 +230,15 @@ class InodeTable:
             self._idle[inode.ino] = inode
 
     def _shrink(self) -> None:
-        for _ in range(min(len(self._idle), len(self.inodes) - self._limit)):
+        for _ in range(min(len(self._idle), len(self.inodes) - self.limit)):
             ino, inode = self._idle.popitem(last=False)
             if _can_go(inode):
                 self._forget(inode)
             else:
                 self._idle[ino] = inode
         # The outer cache takes a while, so it is asked before nothing idle is left.
-        if len(self._idle) < self._limit // 16:
-            self.outer.shrink(self._limit // 8)
+        if len(self._idle) < self.limit // 16:
+            self.outer.shrink(self.limit // 8)
 
     def _forget(self, inode: Inode) -> None:
         self.drop_tokens(inode, ATTRIBUTES | NAMES)

@@ -1,128 +1,299 @@
-"""Making writes last: to the file servers, then to the metadata server, and for fsync to their disks."""
+"""Commits: dirty blocks go to the file servers, and size, time and extents to the metadata server."""
 
 import errno
 import logging
 
-from pfsfuse.client.cache.block_cache import BlockCache
+import trio
+from msgspec.structs import replace
+
+from pfsfuse.client.cache.block_cache import Block, BlockCache
 from pfsfuse.client.cache.inode import File, Writes
 from pfsfuse.client.cache.inode_table import InodeTable
-from pfsfuse.client.data.quorum_read import QuorumReader
+from pfsfuse.client.data.quorum_write import Transfer
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.file_servers import FileServers
+from pfsfuse.client.metadata.change_stream import ChangeStream
+from pfsfuse.client.metadata.delegation import Delegation
 from pfsfuse.client.metadata.namespace import Namespace
-from pfsfuse.client.session import Session
-from pfsfuse.errors import fail
-from pfsfuse.protocol.messages.base import Done
-from pfsfuse.protocol.messages.data import TRANSFER_BYTES, Sync
-from pfsfuse.protocol.messages.metadata import Commit, GetAttributes, Persist
-from pfsfuse.protocol.ranges import EVERYTHING, RangeSet, units_of
-from pfsfuse.rpc.channel import Call
+from pfsfuse.protocol.attributes import stamped
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.protocol.messages.metadata import Commit, Unconfirmed
+from pfsfuse.protocol.ranges import EVERYTHING, units_of
+from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
-MAX_SYNC_ROUNDS = 4
-Unsynced = dict[tuple[int, frozenset[str]], RangeSet]
-Receipts = dict[str, dict[int, int]]
+BATCH_BYTES = 4 * TRANSFER_BYTES
+MAX_UNCONFIRMED_BLOCKS = 256
+MAX_IN_BACKGROUND = 1024
+CONFIRM_AFTER_S = 0.02
 
 
 class Committer:
+    """Makes what a program wrote outlive this process.
+
+    Normally data is stored before metadata names it, which takes two round trips. The only writer of a file
+    sends both together instead. That commit is provisional: the server undoes it if this client is lost and
+    the data turns out to be missing. The client keeps its write token until the data is acknowledged, and
+    corrects the commit if a write failed. A file has one commit under way at most.
+    """
+
     def __init__(
         self,
-        session: Session,
         names: Namespace,
+        delegation: Delegation,
+        stream: ChangeStream,
         table: InodeTable,
         cache: BlockCache[File],
         behind: WriteBehind,
-        fetcher: QuorumReader,
         servers: FileServers,
     ) -> None:
-        self._session, self._names, self._table, self._cache = session, names, table, cache
-        self._behind, self._fetcher, self._servers = behind, fetcher, servers
+        self._names, self._delegation, self._stream, self._table = names, delegation, stream, table
+        self._cache, self._behind, self._servers = cache, behind, servers
+        # Files whose commit nobody waits for. If one is closed, with its count of errors at the close.
+        self._background: dict[File, int | None] = {}
+        self._finishing = 0
+        self._has_background = Condition()
 
     async def commit(self, file: File, closed: int = 0) -> bool:
-        """Store and record every write so far; returns whether there was any.
+        """Store and record every write so far. Returns whether that took a commit, which records `closed`.
 
         A write that fails is noted on the inode. This raises only if the metadata server stays away.
         """
         writes = file.writes
         while writes and writes.committing:
             await file.changed.wait()
-        if not (writes and writes.modified) or file.lost:
+        if not (writes and file.is_uncommitted) or file.lost:
             return False
+        was_modified = bool(writes.modified)
+        is_sent = not was_modified or self._stream_commit(file, writes, closed, awaited=True)
         writes.committing = True
         try:
-            size, modified, new_blocks = writes.size, writes.modified, writes.new_blocks
-            await self._write_back(file)
-            await self._record(file, writes, size, modified, closed)
-            writes.new_blocks -= new_blocks
-            if writes.modified == modified:
-                writes.size = writes.modified = 0
+            await self._confirm(file, writes)
+            if not (is_sent or file.lost):
+                await self._request_commit(file, writes, closed)
         finally:
             writes.committing = False
             file.changed.fire()
+        return was_modified
+
+    def commit_soon(self, file: File, *, awaited: bool = False) -> bool:
+        """Send the writes so far and their commit, if that needs no wait. Returns whether they are sent.
+
+        `awaited` says that a `commit` is likely to follow and wait for it.
+        """
+        writes = file.writes
+        if not (writes and writes.modified):
+            return not (writes and writes.committing)
+        if not (self._has_room_in_background and self._stream_commit(file, writes, 0, awaited=awaited)):
+            return False
+        self._finish_in_background(file, None)
         return True
 
-    async def sync(self, file: File) -> None:
-        """Put the file on disk, with what other clients have written to it."""
-        if not file.inode.is_current:
-            await self._names.perform(GetAttributes(file.inode.ino, flush=True))
-        await self.commit(file)
-        await self._servers.learn(file.recipe)
-        writes = file.written()
-        # One at a time, or a second could report success for writes that the first is still syncing.
-        while writes.syncing:
-            await file.changed.wait()
-        writes.syncing = True
-        unsynced, writes.unsynced = writes.unsynced, {}
-        receipts, writes.receipts = writes.receipts, {}
+    def close_without_waiting(self, file: File, closed: int) -> bool:
+        """Start the commit of a file that is being closed. Returns False if the caller has to wait for it."""
+        writes = file.writes
+        if not (writes and file.is_uncommitted):
+            return True
+        if not self._has_room_in_background:
+            return False
+        is_sent = not writes.modified or self._stream_commit(file, writes, closed, awaited=False)
+        if not is_sent and self._send_at_once(file, writes) is None:
+            return False
+        self._finish_in_background(file, file.inode.errors)
+        return True
+
+    async def finish_close(self, file: File) -> None:
+        """Wait for what a `close` that did not wait has left to do, and note its failure for fsync."""
+        errors = self._background.get(file)
+        errors = file.inode.errors if errors is None else errors
+        if file in self._background:
+            self._background[file] = None
+        self._table.retain(file.inode)
         try:
-            behind = await self._sync_replicas(file, unsynced, receipts)
-        except BaseException:
-            for key, blocks in unsynced.items():
-                writes.unsynced[key] = RangeSet([*blocks, *writes.unsynced.get(key, ())])
-            for name, runs in receipts.items():
-                writes.receipts[name] = runs | writes.receipts.get(name, {})
-            raise
+            await self.commit(file)
         finally:
-            writes.syncing = False
-            file.changed.fire()
-        await self._session.ask(Persist([(file.inode.ino, span) for span in behind]))
+            self._finished(file, errors)
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while True:
+                if not self._background:
+                    await self._has_background.wait()
+                if not any(file.writes and file.writes.modified for file in self._background):
+                    await trio.sleep(CONFIRM_AFTER_S)  # by then most need no task
+                files, self._background = self._background, {}
+                for file, errors in files.items():
+                    self._confirm_if_acknowledged(file)
+                    if file.is_uncommitted and not file.lost:
+                        self._finishing += 1
+                        nursery.start_soon(self._finish, file, errors)
+                    else:
+                        self._finished(file, errors)
+                await trio.lowlevel.checkpoint()
+
+    @property
+    def _has_room_in_background(self) -> bool:
+        return len(self._background) + self._finishing < MAX_IN_BACKGROUND
+
+    def _finish_in_background(self, file: File, errors: int | None) -> None:
+        if file not in self._background:
+            self._table.retain(file.inode)
+        if self._background.get(file) is None:
+            self._background[file] = errors
+        self._has_background.fire()
+
+    async def _finish(self, file: File, errors: int | None) -> None:
+        try:
+            await self.commit(file)
+        except OSError as error:
+            log.warning("cannot commit %s: %s", file.inode.describe(), error.strerror)
+        finally:
+            self._finishing -= 1
+            self._finished(file, errors)
+
+    def _finished(self, file: File, errors: int | None) -> None:
+        inode = file.inode
+        if errors is not None and inode.errors != errors and inode.error:
+            self._stream.report_lost_close(inode, inode.error)
+        self._table.release(inode)
+
+    def _stream_commit(self, file: File, writes: Writes, closed: int, *, awaited: bool) -> bool:
+        """Under the file's EXCLUSIVE token the commit is one more change that the client decides."""
+        self._confirm_if_acknowledged(file)
+        inode = file.inode
+        if not self._delegation.holds(inode) or (transfers := self._send_at_once(file, writes)) is None:
+            return False
+        request = self._take_commit(file, writes, writes.size, writes.modified, closed, transfers)
+        old = inode.attributes
+        grown = replace(old, size=file.size, blocks=file.extents.total(), closed=max(old.closed, closed))
+        inode.attributes = stamped(grown, writes.modified)
+        writes.size = writes.modified = writes.new_blocks = 0
+        writes.ahead_of, writes.provisional = transfers, True
+        writes.sequence = self._delegation.send_commit(inode, request, awaited=awaited)
+        return True
+
+    async def _request_commit(self, file: File, writes: Writes, closed: int) -> None:
+        size, modified, new_blocks = writes.size, writes.modified, writes.new_blocks
+        transfers = self._send_at_once(file, writes, is_committing=True)
+        if transfers is None:
+            await self._write_back(file)
+        else:
+            writes.ahead_of, writes.provisional = transfers, True
+        await self._record(file, writes, self._take_commit(file, writes, size, modified, closed, transfers))
+        writes.new_blocks -= new_blocks
+        if writes.modified == modified:
+            writes.size = writes.modified = 0
+        await self._confirm(file, writes)
+
+    def _send_at_once(
+        self, file: File, writes: Writes, *, is_committing: bool = False
+    ) -> list[Transfer] | None:
+        """Send every dirty block. Returns the writes in flight, or None if no commit may go ahead of them."""
+        is_busy = writes.provisional or (writes.committing and not is_committing) or file.uses or file.lost
+        if is_busy or writes.punched or writes.failed or not file.write.covers(*EVERYTHING):
+            return None
+        dirty = self._dirty_blocks(file)
+        if len(dirty) * file.recipe.block_size > BATCH_BYTES:
+            return None
+        if not all(self._behind.has_room(file, number) for number, _ in dirty):
+            return None
+        self._send_blocks(file, dirty)
+        transfers = self._behind.send_all(file)
+        if sum([len(transfer.request.pieces) for transfer in transfers]) > MAX_UNCONFIRMED_BLOCKS:
+            return None
+        return transfers
+
+    def _take_commit(
+        self,
+        file: File,
+        writes: Writes,
+        size: int,
+        modified: int,
+        closed: int,
+        ahead_of: list[Transfer] | None,
+    ) -> Commit:
+        """The request for what has gathered in `writes`, which starts afresh."""
+        unconfirmed: list[Unconfirmed] = []
+        for transfer in ahead_of or ():
+            if transfer.fills and not transfer.decided:
+                for span in transfer.blocks:
+                    writes.filled.add(*span)
+                unconfirmed += [
+                    Unconfirmed(transfer.column, p.block, p.version) for p in transfer.request.pieces
+                ]
+        # Blocks past the size belong to a write that came after this commit began.
+        filled = writes.filled.within(0, units_of(0, size, file.recipe.block_size)[1])
+        for span in filled:
+            writes.filled.remove(*span)
+        punched, missed, failed = list(writes.punched), list(writes.missed), writes.failed
+        writes.punched.clear()
+        writes.missed.clear()
+        writes.failed = False
+        return Commit(
+            file.inode.ino, size, modified, filled, punched, missed, failed, closed, tuple(unconfirmed)
+        )
+
+    async def _confirm(self, file: File, writes: Writes) -> None:
+        """Wait for a provisional commit and its data, and correct the commit if need be."""
+        if not writes.provisional:
+            return
+        if any(transfer.calls for transfer in writes.ahead_of):
+            await self._behind.settled(file)
+        await self._stream.wait(writes.sequence)
+        self._account(file, writes)
+        if writes.failed or writes.missed or writes.punched:
+            await self._record(file, writes, self._take_commit(file, writes, 0, 0, 0, None))
+        writes.provisional = False
+
+    def _confirm_if_acknowledged(self, file: File) -> None:
+        """The same, if nothing is left to wait for or to correct."""
+        writes = file.writes
+        if not (writes and writes.provisional) or writes.committing or writes.sequence > self._table.applied:
+            return
+        if not any(transfer.calls for transfer in writes.ahead_of):
+            self._account(file, writes)
+            writes.provisional = bool(writes.failed or writes.missed or writes.punched)
+
+    def _account(self, file: File, writes: Writes) -> None:
+        transfers, writes.ahead_of = writes.ahead_of, ()
+        for transfer in transfers:
+            if len(transfer.acknowledged) >= file.recipe.write_quorum:
+                if not writes.modified:  # the commit has named these blocks already
+                    for span in transfer.blocks:
+                        writes.filled.remove(*span)
+            else:
+                for span in transfer.new:
+                    for hole in file.extents.gaps(*span):  # unless a later write has filled it
+                        writes.filled.remove(*hole)
+                        writes.punched.add(*hole)
+
+    def _dirty_blocks(self, file: File) -> list[tuple[int, Block]]:
+        return [(number, block) for number, block in self._cache.within(file, EVERYTHING) if block.dirty]
+
+    def _send_blocks(self, file: File, blocks: list[tuple[int, Block]]) -> None:
+        self._behind.send_blocks(file, blocks)
+        for number, block in blocks:
+            if not block.complete:
+                self._cache.remove(file, number)
 
     async def _write_back(self, file: File) -> None:
-        while dirty := [(n, block) for n, block in self._cache.within(file, EVERYTHING) if block.dirty]:
+        while dirty := self._dirty_blocks(file):
             ready = [(number, block) for number, block in dirty if self._behind.has_room(file, number)]
-            batch = ready[: 4 * TRANSFER_BYTES // file.recipe.block_size]
-            self._behind.send_blocks(file, batch)
-            for number, block in batch:
-                if not block.complete:
-                    self._cache.remove(file, number)
+            batch = ready[: BATCH_BYTES // file.recipe.block_size]
+            self._send_blocks(file, batch)
             if len(batch) == len(dirty):
                 break
             if not ready:
                 await self._servers.progress.wait()
         await self._behind.settled(file)
 
-    async def _record(self, file: File, writes: Writes, size: int, modified: int, closed: int) -> None:
-        # Blocks past the size belong to a write that came after this commit began.
-        filled = writes.filled.within(0, units_of(0, size, file.recipe.block_size)[1])
-        request = Commit(
-            file.inode.ino,
-            size,
-            modified,
-            filled,
-            list(writes.punched),
-            list(writes.missed),
-            writes.failed,
-            closed,
-        )
-        for span in filled:
-            writes.filled.remove(*span)
-        writes.punched, writes.missed, writes.failed = RangeSet(), RangeSet(), False
+    async def _record(self, file: File, writes: Writes, request: Commit) -> None:
         try:
             if not file.lost:
                 await self._names.perform(request)
         except BaseException as error:
             for spans, kept in (
-                (filled, writes.filled),
+                (request.filled, writes.filled),
                 (request.punched, writes.punched),
                 (request.missed, writes.missed),
             ):
@@ -133,94 +304,3 @@ class Committer:
                 self._table.lose_file(file)
             else:
                 raise
-
-    async def _sync_replicas(self, file: File, unsynced: Unsynced, receipts: Receipts) -> RangeSet:
-        """Returns the blocks that some replica may lack on its disk."""
-        behind, error = RangeSet(), None
-        for _ in range(MAX_SYNC_ROUNDS):
-            recipe = file.recipe
-            try:
-                if await self._sync_round(file, unsynced, receipts, behind):
-                    return behind
-            except OSError as failure:
-                error = failure
-                if not file.inode.is_current:
-                    await self._names.perform(GetAttributes(file.inode.ino))
-                    await self._servers.learn(file.recipe)
-                now = file.recipe
-                if now.object != recipe.object:
-                    return RangeSet()  # the file was emptied meanwhile
-                if (now.columns, now.generation) == (recipe.columns, recipe.generation):
-                    break
-        error = error or fail(errno.EIO, "too few replicas answer")
-        log.warning("could not sync %s: %s", file.inode.describe(), error.strerror)
-        file.inode.note_error(error)
-        unsynced.clear()
-        receipts.clear()
-        raise error
-
-    async def _sync_round(self, file: File, unsynced: Unsynced, receipts: Receipts, behind: RangeSet) -> bool:
-        """Returns False if too few of the servers that had some blocks are left, after copying those."""
-        recipe = file.recipe
-        columns = [column for column in range(recipe.stripe_width) if recipe.share_size(column, file.size)]
-        for column, servers in list(unsynced):
-            # The blocks were cut off; or a server was drained, which put them on a write quorum's disks.
-            if column not in columns or not servers.issubset(recipe.columns[column]):
-                del unsynced[column, servers]
-        needs = [frozenset(recipe.columns[column]) for column in columns] + [key[1] for key in unsynced]
-        synced, error = await self._sync_servers(file, columns, receipts, needs)
-        for key, blocks in unsynced.items():
-            if not key[1] <= synced:
-                for span in blocks:
-                    behind.add(*span)
-        if all(len(servers & synced) >= recipe.write_quorum for servers in needs):
-            return True
-        short = [key for key in unsynced if len(key[1] & synced) < recipe.write_quorum]
-        if not (short and all(key[1] & synced for key in short)):
-            raise error or fail(errno.EIO, "too few replicas answer")
-        copies: Unsynced = {}
-        for key in short:
-            await self._spread(file, key[0], unsynced[key], copies)
-        unsynced.clear()  # the others are on enough disks now
-        unsynced.update(copies)
-        for name in receipts.keys() - synced:
-            del receipts[name]
-        return False
-
-    async def _sync_servers(
-        self, file: File, columns: list[int], receipts: Receipts, needs: list[frozenset[str]]
-    ) -> tuple[set[str], OSError | None]:
-        """Waits for every server that is up, and for one that is away only while no quorum is without it."""
-        recipe, channel = file.recipe, self._servers.channel
-        objects: dict[str, list[int]] = {}
-        for column in columns:
-            for name in recipe.columns[column]:
-                objects.setdefault(name, []).append(recipe.object + column)
-        calls: dict[str, Call[Done]] = {
-            name: channel(name).submit(
-                Sync(ids, list(receipts.get(name, {}).items())), (), self._servers.wake
-            )
-            for name, ids in objects.items()
-        }
-        try:
-            while True:
-                synced = {name for name, call in calls.items() if call.done and not call.error}
-                waiting = [name for name, call in calls.items() if not call.done]
-                enough = all(
-                    len(synced.intersection(recipe.columns[c])) >= recipe.write_quorum for c in columns
-                )
-                enough = enough and all(servers & synced for servers in needs)
-                if not waiting or (enough and all(channel(name).unreachable for name in waiting)):
-                    return synced, next((call.error for call in calls.values() if call.error), None)
-                await self._servers.progress.wait()
-        finally:
-            for name, call in calls.items():
-                channel(name).abandon(call)
-
-    async def _spread(self, file: File, column: int, blocks: RangeSet, copies: Unsynced) -> None:
-        recipe = file.recipe
-        for span in blocks:
-            for run in recipe.runs(*span, TRANSFER_BYTES // recipe.block_size):
-                if run.column == column and run.first * recipe.block_size < file.size:
-                    holders = await self._fetcher.spread(file, run)
-                    copies.setdefault((column, holders), RangeSet()).add(run.first, run.end)

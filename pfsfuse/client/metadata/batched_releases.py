@@ -20,6 +20,8 @@ MAX_CLOSES = 65_536
 
 
 class BatchedReleases:
+    """Forgotten inodes, write tokens of closed files, and times of closes. Each kind gathers for a moment."""
+
     def __init__(self, session: Session, table: InodeTable) -> None:
         self._session, self._table = session, table
         self._close_times: dict[int, int] = {}

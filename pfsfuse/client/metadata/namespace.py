@@ -1,7 +1,4 @@
-"""Names and attributes, by inode: from the cache where a token covers them, or else from the server.
-
-An inode that a method returns is retained for the caller, who gives it back with `InodeTable.release`.
-"""
+"""Names and attributes, by inode: from the cache where a token covers them, or else from the server."""
 
 import errno
 from operator import itemgetter
@@ -11,16 +8,21 @@ import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
+from pfsfuse.client.metadata.change_stream import ChangeStream
+from pfsfuse.client.metadata.delegation import Delegation
 from pfsfuse.client.metadata.readdir_prefetch import ReaddirPrefetch
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MAX_NAME_BYTES, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Request
+from pfsfuse.protocol.messages.delegation import YieldedMany
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, MetadataReply
 from pfsfuse.protocol.ranges import INFINITY
+from pfsfuse.protocol.rules.effect import Effect
 
-READ_ONLY_REQUESTS = (wire.Lookup, wire.GetAttributes, wire.List, wire.Acquire, wire.Commit)
+READ_ONLY_REQUESTS = (wire.Lookup, wire.GetAttributes, wire.List, wire.Acquire)
+PREFETCH_PATIENCE_S = 0.05
 
 
 class Listed(NamedTuple):
@@ -30,44 +32,87 @@ class Listed(NamedTuple):
 
 
 class Namespace:
-    def __init__(self, session: Session, table: InodeTable, nursery: trio.Nursery) -> None:
-        self._session, self._table = session, table
-        self._ahead = ReaddirPrefetch(lambda directory: self.perform(wire.List(directory.ino, 0)), nursery)
+    """What a mount, the Python API and the gateway call to read and change names and attributes.
+
+    A method does not suspend if the cache can answer it, or if the client can decide the change alone. An
+    inode that it returns is retained for the caller, who gives it back with `InodeTable.release`.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        table: InodeTable,
+        delegation: Delegation,
+        stream: ChangeStream,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._session, self._table, self._delegation, self._stream = session, table, delegation, stream
+        self._nursery = nursery
+        self._prefetch = ReaddirPrefetch(table.limit)
+        self._prefetching: trio.Event | None = None
 
     @property
     def is_leased(self) -> bool:
         return self._session.is_valid
 
-    async def exchange(self, request: Request[MetadataReply]) -> tuple[MetadataReply, list[Inode]]:
-        """Send a request and cache its outcome. Returns that, and the inodes of its entries."""
-        table, inodes = self._table, list[Inode]()
+    async def perform(self, request: Request[MetadataReply]) -> None:
+        if not (self._delegation.decide(request) or await self._claim_and_decide(request)):
+            self._release((await self.exchange(request))[1])
+        elif self._stream.is_backed_up:
+            await self._stream.wait(self._stream.last_sequence)
 
-        def apply(outcome: MetadataReply, awaited: bool) -> None:
-            inodes.extend(table.apply(outcome))
+    async def obtain(self, request: Request[MetadataReply]) -> tuple[Inode | None, bool]:
+        """Returns the request's subject, and whether it was created."""
+        table = self._table
+        if effect := self._delegation.decide(request) or await self._claim_and_decide(request):
+            subject = table.retain(table.inodes[effect.subject]) if effect.subject else None
+            if self._stream.is_backed_up:
+                await self._wait_for_stream([subject] if subject else [])
+            return subject, 0 < effect.added == effect.subject
+        reply, inodes = await self.exchange(request)
+        subject = table.retain(table.inodes[reply.subject]) if reply.subject else None
+        self._release(inodes)
+        return subject, reply.created
+
+    async def create(self, request: wire.Create) -> tuple[Inode, bool]:
+        inode, created = await self.obtain(request)
+        assert inode
+        return inode, created
+
+    async def exchange(self, request: Request[MetadataReply]) -> tuple[MetadataReply, list[Inode]]:
+        """Ask the server and cache its reply. Returns that, and the inodes of its entries."""
+        table, inodes = self._table, list[Inode]()
+        is_change = not isinstance(request, READ_ONLY_REQUESTS)
+
+        def apply(reply: MetadataReply, awaited: bool) -> None:
+            inodes.extend(table.apply(reply))
             if isinstance(request, wire.List):
-                self._note_listed(request, outcome, inodes)
-            elif outcome.created and not outcome.replayed and inodes[-1].is_current and inodes[-1].directory:
+                self._note_listed(request, reply)
+            elif reply.created and not reply.replayed and inodes[-1].is_current and inodes[-1].directory:
                 inodes[-1].directory.listed_to = INFINITY
-            if outcome.replayed or not (awaited or isinstance(request, READ_ONLY_REQUESTS)):
+            if is_change and (
+                reply.replayed
+                or not (awaited or isinstance(request, wire.Commit))
+                or any(inode.decided > table.applied for inode in inodes)
+            ):
                 self.distrust_names()  # the change was made, but the caches did not follow it
             if not awaited:
                 self._release(inodes)
 
+        # The client decides nothing about these inodes before it knows what the server has made of them.
+        changing = self._delegation.inodes_of(request) if is_change else []
+        for inode in changing:
+            inode.server_changes += 1
         try:
             return await self._session.ask(request, apply), inodes
-        except BaseException:
+        except BaseException as error:
+            if changing and not isinstance(error, OSError):
+                self._delegation.give_back()  # the server may yet make the change
             self._release(inodes)
             raise
-
-    async def perform(self, request: Request[MetadataReply]) -> None:
-        self._release((await self.exchange(request))[1])
-
-    async def obtain(self, request: Request[MetadataReply]) -> tuple[Inode | None, bool]:
-        """Returns the request's subject, and whether it was created."""
-        outcome, inodes = await self.exchange(request)
-        subject = self._table.retain(self._table.inodes[outcome.subject]) if outcome.subject else None
-        self._release(inodes)
-        return subject, outcome.created
+        finally:
+            for inode in changing:
+                inode.server_changes -= 1
 
     async def by_number(self, ino: int) -> Inode:
         inode, _ = await self.obtain(wire.GetAttributes(ino))
@@ -76,7 +121,7 @@ class Namespace:
 
     async def attributes(self, inode: Inode) -> Attributes:
         if not (inode.is_current and self._session.is_valid):
-            await self.perform(wire.GetAttributes(inode.ino))
+            self._release((await self.exchange(wire.GetAttributes(inode.ino)))[1])
         return inode.view()
 
     async def lookup(self, parent: Inode, name: bytes) -> Inode | None:
@@ -86,12 +131,20 @@ class Namespace:
             raise fail(errno.ENOTDIR)
         if len(name) > MAX_NAME_BYTES:
             raise fail(errno.ENAMETOOLONG)
-        if self._session.is_valid:
+        for is_first_try in True, False:
+            if not self._session.is_valid:
+                break
             if child := directory.children.get(name):
                 if child[1].is_current:
                     return self._table.retain(child[1])
-            elif directory.lacks(name):
+                break
+            if directory.lacks(name):
                 return None
+            if not (is_first_try and self._prefetch.is_worth_listing(parent)):
+                break
+            await self._wait_for_prefetch()
+            if directory.listed_to != INFINITY:
+                self._release((await self._list(parent, directory.listed_to))[1])
         return (await self.obtain(wire.Lookup(parent.ino, name)))[0]
 
     def is_known_absent(self, parent: Inode, name: bytes) -> bool:
@@ -105,21 +158,21 @@ class Namespace:
         directory, table = parent.directory, self._table
         if directory is None:
             raise fail(errno.ENOTDIR)
-        if not after:
-            await self._ahead.visit(parent)
+        if not (after or directory.listed_to):
+            await self._wait_for_prefetch()
         if directory.listed_to == INFINITY and self._session.is_valid:
+            self._prefetch.visit(parent)
             children = directory.children.items()
             page = [Listed(at, name, table.retain(inode)) for name, (at, inode) in children if at > after]
             return sorted(page, key=itemgetter(0)), False
-        outcome, inodes = await self.exchange(wire.List(parent.ino, after))
-        table.release(inodes[0])
-        named = zip(outcome.bindings, inodes[1:], strict=True)
-        return [Listed(binding.cookie, binding.name, inode) for binding, inode in named], outcome.more
-
-    async def create(self, request: wire.Create) -> tuple[Inode, bool]:
-        inode, created = await self.obtain(request)
-        assert inode
-        return inode, created
+        reply, inodes = await self._list(parent, after)
+        page = [
+            Listed(entry.cookie, entry.name, table.retain(table.inodes[entry.ino]))
+            for entry in reply.bindings
+            if entry.parent == parent.ino
+        ]
+        self._release(inodes)
+        return page, reply.more
 
     async def xattrs(self, inode: Inode) -> dict[bytes, bytes]:
         if not (await self.attributes(inode)).xattrs:
@@ -128,21 +181,73 @@ class Namespace:
             return inode.xattrs
 
         def apply(reply: wire.Xattrs, awaited: bool) -> None:
-            inode.xattrs = reply.values if inode.is_current else None
+            if inode.decided <= self._table.applied:
+                inode.xattrs = reply.values if inode.is_current else None
 
         return (await self._session.ask(wire.GetXattrs(inode.ino), apply)).values
+
+    def revoke(self, revocations: list[wire.Revoke]) -> None:
+        """Give up tokens on names and attributes. Invalidating the kernel's caches takes a task."""
+        table = self._table
+        held = [(inode, each.tokens) for each in revocations if (inode := table.inodes.get(each.ino))]
+        for inode, tokens in held:
+            table.drop_tokens(table.retain(inode), tokens)
+
+        async def invalidate_and_answer() -> None:
+            try:
+                await table.outer.drop_tokens(held)
+                self._session.notify(YieldedMany([each.id for each in revocations]))
+            finally:
+                self._release([inode for inode, _ in held])
+
+        self._nursery.start_soon(invalidate_and_answer)
 
     def distrust_names(self) -> None:
         for inode in self._table.inodes.values():
             self._table.drop_tokens(inode, ATTRIBUTES | NAMES)
         self._table.outer.drop_all_names_and_attributes()
 
-    def _note_listed(self, request: wire.List, outcome: MetadataReply, inodes: list[Inode]) -> None:
-        directory = inodes[0].directory
-        cached = inodes[0].is_current and all(inode.tokens & NAMES for inode in inodes[1:])
-        if directory and cached and request.after <= directory.listed_to:
-            end = outcome.bindings[-1].cookie if outcome.more else INFINITY
-            directory.listed_to = max(directory.listed_to, end)
+    async def _claim_and_decide(self, request: Request[MetadataReply]) -> Effect | None:
+        return self._delegation.decide(request) if await self._delegation.claim(request) else None
+
+    async def _wait_for_stream(self, held: list[Inode]) -> None:
+        """The socket is full, and a change must be in it before its call returns."""
+        try:
+            await self._stream.wait(self._stream.last_sequence)
+        except BaseException:
+            self._release(held)
+            raise
+
+    async def _list(self, directory: Inode, after: int) -> tuple[MetadataReply, list[Inode]]:
+        request = self._prefetch.request(directory, after)
+        if not request.ahead:
+            return await self.exchange(request)
+        self._prefetching = arrived = trio.Event()
+        try:
+            return await self.exchange(request)
+        finally:
+            arrived.set()
+
+    async def _wait_for_prefetch(self) -> None:
+        """Another thread of the same walk may have asked for this directory already."""
+        if self._prefetching is not None and not self._prefetching.is_set():
+            with trio.move_on_after(PREFETCH_PATIENCE_S):
+                await self._prefetching.wait()
+
+    def _note_listed(self, request: wire.List, reply: MetadataReply) -> None:
+        table = self._table
+        partial = {entry.parent for entry in reply.bindings if not table.inodes[entry.ino].tokens & NAMES}
+        for ino in request.ino, *reply.listed:
+            inode = table.inodes[ino]
+            directory = inode.directory
+            if not (directory and inode.is_current) or ino in partial or inode.decided > table.applied:
+                continue
+            if ino != request.ino:
+                directory.listed_to = INFINITY
+                self._prefetch.visit(inode)
+            elif request.after <= directory.listed_to:
+                end = max(e.cookie for e in reply.bindings if e.parent == ino) if reply.more else INFINITY
+                directory.listed_to = max(directory.listed_to, end)
 
     def _release(self, inodes: list[Inode]) -> None:
         while inodes:

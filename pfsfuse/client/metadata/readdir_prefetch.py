@@ -1,58 +1,78 @@
-"""Lists directories before they are asked for, once a program is seen to walk a tree."""
-
-import contextlib
-from collections.abc import Awaitable, Callable
-
-import trio
+"""Notices that a program is walking a tree, and chooses the directories to list ahead of it. No I/O."""
 
 from pfsfuse.client.cache.inode import Inode
+from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.ranges import INFINITY
+from pfsfuse.system.files import lease_clock
 
 WALK_PAUSE_S = 1.0
-MAX_AT_ONCE = 2
-MAX_PARENTS = 256
+MISSES_BEFORE_LISTING = 2
+MIN_AHEAD, MAX_AHEAD = 64, 1024  # entries
+MAX_OTHERS = 128
+MAX_VISITED = 16_384
 
 
 class ReaddirPrefetch:
-    def __init__(self, list_first_page: Callable[[Inode], Awaitable[None]], nursery: trio.Nursery) -> None:
-        self._list_first_page, self._nursery = list_first_page, nursery
-        self._under_way: dict[Inode, trio.Event] = {}
-        self._visits: dict[int, tuple[float, int, list[Inode] | None]] = {}  # by parent: when, whom, the rest
+    """A walk is a series of directory listings with no long pause, whether programs asked for them or not.
 
-    async def visit(self, directory: Inode) -> None:
-        """A program is about to list it. After two siblings in a row, the others are likely to follow."""
-        if directory.names:
-            parent, now = directory.names[0][0], trio.current_time()
-            when, previous, rest = self._visits.pop(parent.ino, (-WALK_PAUSE_S, 0, None))
-            if now - when >= WALK_PAUSE_S:
-                rest = None
-            elif previous != directory.ino:
-                rest = _subdirectories(parent) if rest is None else rest
-                self._start_some(rest, directory)
-            self._visits[parent.ino] = now, directory.ino, rest
-            if len(self._visits) > MAX_PARENTS:
-                del self._visits[next(iter(self._visits))]
-        if (arrival := self._under_way.get(directory)) is not None:
-            await arrival.wait()
+    Programs such as `git status` walk by looking names up, so a directory in which lookups keep missing is
+    listed too. From a walk's second listing on, each request also asks for the directories that come next,
+    twice as many entries as the one before. So what a wrong guess wastes is bounded by what was useful.
+    """
 
-    def _start_some(self, rest: list[Inode], current: Inode) -> None:
-        while rest and len(self._under_way) < MAX_AT_ONCE:
-            sibling = rest.pop()
-            if sibling is not current and _is_unlisted(sibling) and sibling not in self._under_way:
-                self._under_way[sibling] = trio.Event()
-                self._nursery.start_soon(self._list, sibling)
+    def __init__(self, cached_inodes: int) -> None:
+        self._max_ahead, self._max_listed = min(MAX_AHEAD, cached_inodes // 8), cached_inodes // 4
+        self._visited: dict[Inode, list[Inode] | None] = {}  # with the subdirectories to come, last first
+        self._visited_at = -WALK_PAUSE_S
+        self._ahead = 0
 
-    async def _list(self, directory: Inode) -> None:
-        try:
-            with contextlib.suppress(OSError):  # the program meets the error itself, if it gets there
-                await self._list_first_page(directory)
-        finally:
-            self._under_way.pop(directory).set()
+    def visit(self, directory: Inode) -> None:
+        now = lease_clock()
+        if now - self._visited_at > WALK_PAUSE_S or len(self._visited) > MAX_VISITED:
+            self._visited.clear()
+            self._ahead = 0
+        self._visited_at = now
+        self._visited.setdefault(directory)
 
+    def is_worth_listing(self, parent: Inode) -> bool:
+        """A lookup in this directory has missed the cache."""
+        directory = parent.directory
+        if not directory or directory.listed_to == INFINITY or directory.uncached is not None:
+            return False
+        directory.misses += 1
+        if len(directory.children) > self._max_listed:
+            return False
+        is_in_a_walk = (
+            self._ahead > MIN_AHEAD
+            and lease_clock() - self._visited_at <= WALK_PAUSE_S
+            and any(above in self._visited for above, _ in parent.names)
+            and parent not in self._visited
+        )
+        return is_in_a_walk or directory.misses >= MISSES_BEFORE_LISTING
 
-def _subdirectories(parent: Inode) -> list[Inode]:
-    """Last first."""
-    children = parent.directory.children.values() if parent.directory else ()
-    return [child for _, child in reversed(list(children)) if child.directory]
+    def request(self, directory: Inode, after: int) -> wire.List:
+        is_new = directory not in self._visited
+        self.visit(directory)
+        if after or not (is_new or self._ahead):
+            return wire.List(directory.ino, after)
+        ahead, self._ahead = self._ahead, min(max(2 * self._ahead, MIN_AHEAD), self._max_ahead)
+        return wire.List(directory.ino, 0, ahead, self._coming_after(directory) if ahead else ())
+
+    def _coming_after(self, directory: Inode) -> tuple[int, ...]:
+        """Its unlisted siblings, then its parent's and so on, up to where the walk began."""
+        coming: list[int] = []
+        while directory.names and (parent := directory.names[0][0]) in self._visited:
+            rest = self._visited[parent]
+            if rest is None:
+                children = parent.directory.children.values() if parent.directory else ()
+                rest = self._visited[parent] = [child for _, child in reversed(children) if child.directory]
+            while rest and not _is_unlisted(rest[-1]):
+                rest.pop()
+            coming += [each.ino for each in reversed(rest[-MAX_OTHERS:]) if _is_unlisted(each)]
+            if len(coming) >= MAX_OTHERS:
+                break
+            directory = parent
+        return tuple(coming[:MAX_OTHERS])
 
 
 def _is_unlisted(inode: Inode) -> bool:

@@ -11,10 +11,12 @@ from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, 
 # Tokens on an inode as a whole, as bits. Tokens on its blocks are ranges.
 ATTRIBUTES = 1  # its attributes; for a directory also its listing and the names that it lacks
 NAMES = 2  # the names that lead to it
+EXCLUSIVE = 4  # nobody else has either, so the holder may change the inode alone: see `delegation`
 
 RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
 Size = Annotated[int, Meta(ge=0, le=MAX_FILE_BYTES)]
 Name = Annotated[bytes, Meta(max_length=4096)]
+Layout = tuple[Word, Word]  # stripe width and replicas; 0 stands for the cluster's default
 
 
 # Sessions
@@ -24,6 +26,7 @@ class FileServer(Record):
     name: Label
     host: Label
     port: Word
+    store: Count = 0  # the id of the store that the cluster knows by this name; 0 if none yet
 
 
 class Session(Message):
@@ -119,6 +122,8 @@ class MetadataReply(Message):
     created: bool = False
     more: bool = False  # of a listing
     replayed: bool = False  # the change was made on an earlier connection, and its bindings are unknown
+    listed: tuple[Count, ...] = ()  # further directories, all of whose entries follow those asked for
+    layouts: tuple[tuple[Count, Layout], ...] = ()  # of claimed directories: what a new file in each gets
 
 
 # Names and attributes
@@ -135,8 +140,12 @@ class GetAttributes(Request[MetadataReply]):
 
 
 class List(Request[MetadataReply]):
+    """A page of a directory. With `ahead`, also that many entries from below it and from `others`."""
+
     ino: Count
     after: Count
+    ahead: Annotated[int, Meta(ge=0, le=4096)] = 0
+    others: Annotated[tuple[Count, ...], Meta(max_length=256)] = ()
 
 
 class Create(Request[MetadataReply]):
@@ -220,9 +229,9 @@ class Forget(Message):
 
 
 class Unlinked(Message):
-    """The inode lost its last name, and lasts only until its holders forget it."""
+    """The inodes lost their last names, and last only until their holders forget them."""
 
-    ino: Count
+    inodes: list[Count]
 
 
 # Content
@@ -235,8 +244,18 @@ class Acquire(Request[MetadataReply]):
     want: Span
 
 
+class Unconfirmed(Record):
+    column: Word
+    block: Count  # of the column's object
+    version: tuple[Count, Count]
+
+
 class Commit(Request[MetadataReply]):
-    """Records writes that the file servers have. Only for a holder of a write token; never queued."""
+    """Records writes. Only for a holder of a write token; never queued.
+
+    The file servers have them, except for `unconfirmed`. Those are still on their way, so the commit is
+    provisional: if the client is lost, the server looks for them, and undoes the commit without them.
+    """
 
     ino: Count
     size: Size
@@ -246,6 +265,7 @@ class Commit(Request[MetadataReply]):
     missed: list[Span]  # blocks that some replica lacks
     failed: bool  # some write fell short of its quorum
     closed: Time = 0
+    unconfirmed: tuple[Unconfirmed, ...] = ()
 
 
 class Resize(Request[MetadataReply]):
@@ -271,6 +291,7 @@ class Persist(Request[Done]):
     """Put every change so far on the metadata server's disk."""
 
     missed: list[tuple[Count, Span]] = []  # noqa: RUF012 (ino, blocks that a replica turned out to lack)
+    confirmed: Count = 0  # a file whose commits are provisional no longer
 
 
 class Space(Message):
@@ -280,7 +301,7 @@ class Space(Message):
 
 
 class GetSpace(Request[Space]):
-    pass
+    replicas: Word = 0  # of the data that is to fit; 0 stands for the root directory's
 
 
 # Revocation

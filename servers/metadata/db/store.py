@@ -1,16 +1,17 @@
-"""Inodes, directory entries and ids in the database, changed in transactions."""
+"""Inodes, directory entries, extended attributes and ids in the database, changed in transactions."""
 
 import errno
 import stat
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 
 import msgspec
+from msgspec.structs import replace
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import ROOT, Attributes
+from pfsfuse.protocol.attributes import FIRST_COOKIE, ROOT, Attributes
 from pfsfuse.protocol.messages.metadata import DirEntry
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.database import Database
@@ -22,21 +23,32 @@ decode_attributes = msgspec.msgpack.Decoder(Attributes).decode
 
 
 class Store:
+    """The namespace as it is committed, behind a cache of inodes.
+
+    Every change happens inside `transaction`, which never spans an await. Inodes that it changes are
+    staged in memory and written at its end, so a directory that a group of changes touches is written
+    once. A commit survives the death of the process; `must_sync` makes it survive a power cut before
+    anybody hears of it.
+    """
+
     def __init__(self, database: Database, root_owner: tuple[int, int] = (0, 0)) -> None:
         self.database = database
         self.execute = database.execute
-        self.must_sync = False  # something is committed that nobody may hear of before it is on disk
+        self.must_sync = False
         self.chore_watchers: list[Callable[[], None]] = []
+        # Inodes that some client may have changed without our knowing yet, and what reading one calls.
+        self.delegated: Container[int] = ()
+        self.on_delegated: Callable[[int], None] = lambda ino: None
         self._cache: OrderedDict[int, Attributes] = OrderedDict()
         self._staged: dict[int, Attributes | None] = {}
-        self._next_id = self._reserved_to = counter(database, "ids") or ROOT + 1
+        self._next_id = self._reserved_to = self._first_id = counter(database, "ids") or ROOT + 1
         self.inode_count: int = self.execute("SELECT count(*) FROM inodes")[0][0]
         self._added = 0
         with self.transaction():
             if not self.inode_count:
                 now = time.time_ns()
-                mode = stat.S_IFDIR | 0o755
-                self.add(Attributes(ROOT, mode, *root_owner, 2, now, now, now, now, parent=ROOT))
+                root = Attributes(ROOT, stat.S_IFDIR | 0o755, *root_owner, 2, now, now, now, now)
+                self.add(replace(root, parent=ROOT, last_cookie=FIRST_COOKIE))
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -81,9 +93,6 @@ class Store:
         for wake in self.chore_watchers:
             wake()
 
-    def add_garbage(self, server: str, object_id: int) -> None:
-        self.execute("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", (server, object_id))
-
     def sync_if_needed(self) -> None:
         """Call before telling anyone anything."""
         self.database.check_authority()
@@ -91,14 +100,23 @@ class Store:
             self.database.sync()
             self.must_sync = False
 
+    # Inodes
+
     def find(self, ino: int) -> Attributes | None:
+        """Inside a request's handler, this blocks the request while another client holds the inode."""
+        if ino in self.delegated:
+            self.on_delegated(ino)
+        return self.committed(ino)
+
+    def committed(self, ino: int) -> Attributes | None:
+        """Like `find`, but without what a holder of the inode has yet to send."""
         if ino in self._staged:
             return self._staged[ino]
         if attributes := self._cache.get(ino):
             self._cache.move_to_end(ino)
             return attributes
         rows = self.execute("SELECT attributes FROM inodes WHERE ino = ?", (ino,))
-        return self._remember(decode_attributes(rows[0][0])) if rows else None
+        return self._load(ino, rows[0][0]) if rows else None
 
     def get(self, ino: int) -> Attributes:
         if attributes := self.find(ino):
@@ -107,7 +125,7 @@ class Store:
 
     def add(self, attributes: Attributes) -> None:
         self._added += 1
-        self.put(attributes)
+        self._staged[attributes.ino] = attributes
 
     def put(self, attributes: Attributes) -> None:
         self._staged[attributes.ino] = attributes
@@ -116,12 +134,16 @@ class Store:
         self._added -= 1
         self._staged[ino] = None
 
-    def binding(self, parent: int, name: bytes) -> DirEntry:
+    # Directory entries
+
+    def entry(self, parent: int, name: bytes) -> DirEntry:
         rows = self.execute("SELECT ino, cookie FROM entries WHERE parent = ? AND name = ?", (parent, name))
         return DirEntry(parent, name, *rows[0]) if rows else DirEntry(parent, name, 0)
 
-    def bindings(self, parent: int, after: int, limit: int) -> list[DirEntry]:
-        """Their inodes come with them, since a listing needs those next."""
+    binding = entry
+
+    def entries(self, parent: int, after: int, limit: int) -> list[DirEntry]:
+        """In the order of their cookies. Their inodes are loaded too, since a listing needs those next."""
         rows = self.execute(
             "SELECT name, ino, cookie, attributes FROM entries LEFT JOIN inodes USING (ino)"
             " WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?",
@@ -129,32 +151,79 @@ class Store:
         )
         for _, ino, _, encoded in rows:
             if encoded and ino not in self._cache:
-                self._remember(decode_attributes(encoded))
+                self._load(ino, encoded)
         return [DirEntry(parent, name, ino, cookie) for name, ino, cookie, _ in rows]
 
-    def rebind(self, old: DirEntry, ino: int) -> DirEntry:
-        """Point a name at an inode, or at 0 to remove it. A replaced name keeps its place in listings."""
-        key = old.parent, old.name
-        if not ino:
-            self.execute("DELETE FROM entries WHERE parent = ? AND name = ?", key)
-            return DirEntry(*key, 0)
-        if old.ino:
-            self.execute("UPDATE entries SET ino = ? WHERE parent = ? AND name = ?", (ino, *key))
-            return DirEntry(*key, ino, old.cookie)
-        new = DirEntry(*key, ino, self.new_id())
-        self.execute("INSERT INTO entries VALUES (?, ?, ?, ?)", (*key, ino, new.cookie))
-        return new
+    def is_empty(self, directory: int) -> bool:
+        return not self.execute("SELECT 1 FROM entries WHERE parent = ? LIMIT 1", (directory,))
+
+    def put_entry(self, entry: DirEntry) -> None:
+        """An inode of 0 removes the name."""
+        if entry.ino:
+            self.execute(
+                "INSERT INTO entries VALUES (?, ?, ?, ?)"
+                " ON CONFLICT (parent, name) DO UPDATE SET ino = excluded.ino",
+                (entry.parent, entry.name, entry.ino, entry.cookie),
+            )
+        else:
+            self.execute("DELETE FROM entries WHERE parent = ? AND name = ?", (entry.parent, entry.name))
+
+    def rebind(self, old: DirEntry, ino: int) -> None:
+        """For repairs: point a name at an inode, or at 0, past every rule."""
+        cookie = old.cookie
+        if ino and not old.ino:
+            parent = self.get(old.parent)
+            cookie = parent.last_cookie + 1
+            self.put(replace(parent, last_cookie=cookie))
+        self.put_entry(DirEntry(old.parent, old.name, ino, cookie))
+
+    # Extended attributes, inodes without a name, and objects to delete
+
+    def xattrs(self, ino: int) -> dict[bytes, bytes]:
+        return dict(self.execute("SELECT name, value FROM xattrs WHERE ino = ?", (ino,)))
+
+    def put_xattr(self, ino: int, name: bytes, value: bytes | None) -> None:
+        self.execute("DELETE FROM xattrs WHERE ino = ? AND name = ?", (ino, name))
+        if value is not None:
+            self.execute("INSERT INTO xattrs VALUES (?, ?, ?)", (ino, name, value))
+
+    def orphans(self) -> list[int]:
+        return [ino for (ino,) in self.execute("SELECT ino FROM orphans")]
+
+    def set_orphan(self, ino: int, is_orphan: bool) -> None:
+        if is_orphan:
+            self.execute("INSERT INTO orphans VALUES (?) ON CONFLICT DO NOTHING", (ino,))
+        else:
+            self.execute("DELETE FROM orphans WHERE ino = ?", (ino,))
+
+    def add_garbage(self, server: str, object_id: int) -> None:
+        self.execute("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", (server, object_id))
+
+    def add_all_garbage(self, objects: Sequence[tuple[str, int]]) -> None:
+        if objects:
+            self.note_chores()
+            self.database.execute_many("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", objects)
 
     def _write_staged(self) -> None:
-        for ino, attributes in self._staged.items():
-            if attributes is None:
-                self.execute("DELETE FROM inodes WHERE ino = ?", (ino,))
-            else:
-                self.execute(
-                    "INSERT INTO inodes VALUES (?, ?)"
-                    " ON CONFLICT (ino) DO UPDATE SET attributes = excluded.attributes",
-                    (ino, encode_attributes(attributes)),
-                )
+        staged = self._staged.items()
+        if stored := [(ino, encode_attributes(inode)) for ino, inode in staged if inode is not None]:
+            self.database.execute_many(
+                "INSERT INTO inodes VALUES (?, ?)"
+                " ON CONFLICT (ino) DO UPDATE SET attributes = excluded.attributes",
+                stored,
+            )
+        if len(stored) < len(staged):
+            deleted = [(ino,) for ino, inode in staged if inode is None]
+            self.database.execute_many("DELETE FROM inodes WHERE ino = ?", deleted)
+
+    def _load(self, ino: int, encoded: bytes) -> Attributes:
+        try:
+            attributes = decode_attributes(encoded)
+        except (msgspec.DecodeError, TypeError):
+            raise fail(errno.EIO, f"inode {ino} is damaged in the metadata database; run pfs fsck") from None
+        if not attributes.last_cookie and attributes.is_directory:
+            attributes.last_cookie = self._first_id  # format 1 took its cookies from the ids
+        return self._remember(attributes)
 
     def _remember(self, attributes: Attributes) -> Attributes:
         self._cache[attributes.ino] = attributes

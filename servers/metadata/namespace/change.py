@@ -12,9 +12,9 @@ class Change:
     subject: int = 0
     demands: list[Demand] = field(default_factory=list)
     bindings: list[DirEntry] = field(default_factory=list)
-    moved: list[int] = field(default_factory=list)  # the inodes that it renamed
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it
+    alters_layouts: bool = False  # new files below some directory get another layout, so all loans must end
 
 
 def attributes_of(ino: int) -> Demand:

@@ -3,12 +3,13 @@
 from msgspec.structs import replace
 
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
+from pfsfuse.protocol.ranges import Range, RangeSet
+from pfsfuse.servers.metadata.db.file_tables import extents_touching, replace_extents
 from pfsfuse.servers.metadata.db.store import Store
 
 
 def extents_within(store: Store, file: Attributes, span: Range) -> list[Range]:
-    known = _touching(store, file.ino, span) if file.sparse else [(0, file.blocks)]
+    known = extents_touching(store, file.ino, span) if file.sparse else [(0, file.blocks)]
     return [
         (max(start, span[0]), min(end, span[1])) for start, end in known if start < span[1] and span[0] < end
     ]
@@ -25,23 +26,11 @@ def mark(store: Store, file: Attributes, span: Range, *, filled: bool) -> Attrib
         if not filled and (end >= file.blocks):
             return replace(file, blocks=min(file.blocks, start))
         if file.blocks:
-            store.execute("INSERT INTO extents VALUES (?, ?, 0)", (file.ino, file.blocks))
-    old = RangeSet(_touching(store, file.ino, span))
+            replace_extents(store, file.ino, (), [(0, file.blocks)])
+    old = RangeSet(extents_touching(store, file.ino, span))
     new = RangeSet(old)
     (new.add if filled else new.remove)(start, end)
     if new != old:
-        for _, stop in old:
-            store.execute("DELETE FROM extents WHERE ino = ? AND stop = ?", (file.ino, stop))
-        for first, stop in new:
-            store.execute("INSERT INTO extents VALUES (?, ?, ?)", (file.ino, stop, first))
+        replace_extents(store, file.ino, old, new)
     blocks = file.blocks + new.total() - old.total()
     return replace(file, blocks=blocks, sparse=blocks > 0)
-
-
-def _touching(store: Store, ino: int, span: Range) -> list[Range]:
-    """The stored extents that overlap or adjoin the span, through two bounded scans of the index."""
-    query = "SELECT start, stop FROM extents WHERE ino = ? AND "
-    rows = store.execute(query + "stop >= ? AND stop <= ?", (ino, *span))
-    if span[1] < INFINITY:
-        rows += store.execute(query + "stop > ? ORDER BY stop LIMIT 1", (ino, span[1]))
-    return [(start, stop) for start, stop in rows if start <= span[1]]

@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
@@ -10,6 +11,8 @@ from pfsfuse.protocol.attributes import Attributes, stamped
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
 from pfsfuse.protocol.recipe import Recipe, Truncation
+from pfsfuse.protocol.rules.names import PROTECTED
+from pfsfuse.servers.metadata.db import file_tables
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of
@@ -19,6 +22,8 @@ MAX_CUTS = 4096
 
 
 class Files:
+    """Changes the record of a file's content. The data itself is between clients and file servers."""
+
     def __init__(self, store: Store, placement: Placement) -> None:
         self._store, self._placement = store, placement
 
@@ -28,7 +33,7 @@ class Files:
             raise fail(errno.EISDIR if file.is_directory else errno.EINVAL)
         return file, file.recipe
 
-    def commit(self, request: wire.Commit) -> Change:
+    def commit(self, request: wire.Commit) -> Attributes:
         file, recipe = self.file(request.ino)
         file = replace(file, size=max(file.size, request.size), closed=max(file.closed, request.closed))
         end = units_of(0, file.size, recipe.block_size)[1]
@@ -41,11 +46,14 @@ class Files:
         if request.failed and recipe.replicas > 1:
             file.recipe = replace(recipe, suspect=True)
             self.note_missed(file.ino, EVERYTHING)
-        self._store.put(stamped(file, request.modified) if request.modified else file)
-        return Change(file.ino)
+        file = stamped(file, request.modified) if request.modified else file
+        self._store.put(file)
+        return file
 
     def resize(self, request: wire.Resize) -> Change:
         file, recipe = self.file(request.ino)
+        if file.flags & PROTECTED:
+            raise fail(errno.EPERM)
         cuts = 0 < request.size < file.size
         if cuts:
             recipe = self._cut(file.ino, recipe, request.size)
@@ -69,15 +77,24 @@ class Files:
         self._store.put(replace(file, recipe=recipe, version=file.version + 1))
         return Change(ino, [content_of(ino)], durable=True)
 
+    def undo_growth(self, ino: int, size: int, filled: list[Range]) -> Change:
+        """Take back a provisional commit: its new blocks are holes again, and the size is as before."""
+        file, recipe = self.file(ino)
+        for span in filled:
+            file = mark(self._store, file, span, filled=False)
+        self._store.put(
+            replace(file, size=size, recipe=self._cut(ino, recipe, size), version=file.version + 1)
+        )
+        return Change(ino, [content_of(ino)], durable=True)
+
     def publish(self, request: wire.Publish) -> Change:
         (file, old_recipe), (staged, recipe) = self.file(request.ino), self.file(request.staged)
         if staged.nlink or staged.ino == file.ino:
             raise fail(errno.EINVAL, "only a file without a name can be published")
+        if file.flags & PROTECTED:
+            raise fail(errno.EPERM)
         self._discard(old_recipe)
-        for table in "extents", "cuts", "repairs":
-            self._store.execute(f"DELETE FROM {table} WHERE ino = ?", (file.ino,))
-            self._store.execute(f"UPDATE {table} SET ino = ? WHERE ino = ?", (file.ino, staged.ino))
-        self._store.execute("UPDATE repairs SET noted = ? WHERE ino = ?", (self._store.new_id(), file.ino))
+        file_tables.move_content_rows(self._store, staged.ino, file.ino)
         now = time.time_ns()
         file = replace(file, size=staged.size, blocks=staged.blocks, sparse=staged.sparse, recipe=recipe)
         self._store.put(stamped(replace(file, closed=now), now))
@@ -93,7 +110,7 @@ class Files:
             width = inode.stripe_width if width is None else width
             replicas = inode.replicas if replicas is None else replicas
             self._store.put(replace(inode, stripe_width=width, replicas=replicas, changed=time.time_ns()))
-            return Change(inode.ino, [attributes_of(inode.ino)])
+            return Change(inode.ino, [attributes_of(inode.ino)], alters_layouts=True)
         file, old = self.file(request.ino)
         width = old.stripe_width if width is None else width
         replicas = old.replicas if replicas is None else replicas
@@ -107,44 +124,40 @@ class Files:
         return Change(file.ino, [content_of(file.ino)])
 
     def note_closed(self, ino: int, when: int) -> None:
-        if (file := self._store.find(ino)) and when > file.closed:
+        if (file := self._store.committed(ino)) and when > file.closed:
             self._store.put(replace(file, closed=when))
 
     def note_missed(self, ino: int, blocks: Range) -> None:
-        self._store.note_chores()
-        self._store.execute(
-            "INSERT INTO repairs VALUES (?, ?, ?, ?)"
-            " ON CONFLICT (ino, start, stop) DO UPDATE SET noted = excluded.noted",
-            (ino, *blocks, self._store.new_id()),
-        )
+        file_tables.note_missed(self._store, ino, blocks)
 
-    def destroy(self, inode: Attributes) -> None:
-        """For an inode that has no name and no holder."""
-        recipe = inode.recipe
-        in_use = {
-            "orphans": True,
-            "xattrs": inode.xattrs,
-            "extents": inode.sparse,
-            "cuts": recipe and recipe.cuts,
-            "repairs": recipe and recipe.replicas > 1,
-        }
-        for table in filter(in_use.get, in_use):
-            self._store.execute(f"DELETE FROM {table} WHERE ino = ?", (inode.ino,))
-        if recipe:
-            self._discard(recipe)
-        self._store.delete(inode.ino)
+    def destroy(self, inodes: Sequence[Attributes], *, writers_are_done: bool = False) -> None:
+        """For inodes that have no name and no holder."""
+        file_tables.delete_rows_of(self._store, inodes)
+        garbage: list[tuple[str, int]] = []
+        for inode in inodes:
+            if recipe := inode.recipe:
+                # A file that was closed, and never cut or fenced, has nothing past its size.
+                is_exact = writers_are_done and inode.closed and not recipe.generation
+                garbage += _objects(recipe, -(-inode.size // recipe.stripe_size) if is_exact else None)
+            self._store.delete(inode.ino)
+        self._store.add_all_garbage(garbage)
 
     def _cut(self, ino: int, recipe: Recipe, size: int) -> Recipe:
         earlier = [cut for cut in recipe.cuts if cut.size < size]
         if len(earlier) >= MAX_CUTS:
             raise fail(errno.EIO, "too many truncations wait for a file server that is away")
         generation = self._store.new_id()
-        self._store.note_chores()
-        self._store.execute("INSERT INTO cuts VALUES (?) ON CONFLICT DO NOTHING", (ino,))
+        file_tables.note_truncation(self._store, ino)
         return replace(recipe, generation=generation, cuts=(*earlier, Truncation(generation, size)))
 
     def _discard(self, recipe: Recipe) -> None:
-        self._store.note_chores()
-        for column, servers in enumerate(recipe.columns):
-            for server in servers:
-                self._store.add_garbage(server, recipe.object + column)
+        self._store.add_all_garbage(_objects(recipe, None))
+
+
+def _objects(recipe: Recipe, columns: int | None) -> list[tuple[str, int]]:
+    """Each replica of the first so many columns, as (server, object)."""
+    return [
+        (server, recipe.object + column)
+        for column, servers in enumerate(recipe.columns[:columns])
+        for server in servers
+    ]

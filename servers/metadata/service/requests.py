@@ -1,8 +1,4 @@
-"""Clients' requests about inodes: change the store, clear the tokens, describe the outcome.
-
-A request that only reads never queues. While a change waits for tokens it is answered from what is
-committed, and gets no token.
-"""
+"""Clients' requests that change inodes or take block tokens: change the store, clear the tokens, reply."""
 
 import errno
 from collections.abc import Callable, Iterable
@@ -11,64 +7,66 @@ from typing import Any
 import trio
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.attributes import IMMUTABLE
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done, Failure, Message
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Entry, Grant, MetadataReply, Take
+from pfsfuse.protocol.messages.delegation import YieldedMany
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, MetadataReply, Take
 from pfsfuse.protocol.ranges import EVERYTHING
+from pfsfuse.protocol.rules import RULES
+from pfsfuse.servers.metadata.db.session_tables import SessionTables
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.change import Change
 from pfsfuse.servers.metadata.namespace.directories import Directories
-from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.service.fencing import Fencing
+from pfsfuse.servers.metadata.service.offers import Offers
+from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
+from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
-from pfsfuse.servers.metadata.tokens.glances import Glances
 from pfsfuse.servers.metadata.tokens.manager import Demand, TokenManager
-from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
-LISTING_PAGE = 512
-READ_TOKEN_UP_TO_BYTES = 1 << 20  # a file this small comes with its read token, which saves a round trip
 READ_ALL, WRITE_ALL = Take(False, EVERYTHING, EVERYTHING), Take(True, EVERYTHING, EVERYTHING)
 TAKES_SPACE = (wire.Create, wire.Link, wire.SetXattr)
 
 
 class Requests:
+    """The changes that the server decides, for clients and for its own background work.
+
+    A change runs in a transaction. If it turns out to need others' tokens, it is rolled back and run again
+    once they are free. Its call's number is stored with it, so one that is sent again takes effect once.
+    """
+
     def __init__(
         self,
         store: Store,
+        tables: SessionTables,
+        directories: Directories,
+        files: Files,
         tokens: TokenManager,
+        delegations: Delegations,
         dispatcher: Dispatcher,
-        namespace: Directories,
-        content: Files,
-        writers: Fencing,
-        queries: SizeQueries,
-        glances: Glances,
+        offers: Offers,
+        fencing: Fencing,
+        provisional: ProvisionalCommits,
     ) -> None:
-        self._store, self._tokens, self._dispatcher, self._glances = store, tokens, dispatcher, glances
-        self._namespace, self._content, self._writers, self._queries = namespace, content, writers, queries
+        self._store, self._tables, self._files, self._tokens = store, tables, files, tokens
+        self._delegations, self._dispatcher, self._offers = delegations, dispatcher, offers
+        self._fencing, self._provisional = fencing, provisional
         self._rules: dict[type[Message], Callable[[Any], Change]] = {
-            wire.Create: namespace.create,
-            wire.Link: namespace.link,
-            wire.Remove: namespace.remove,
-            wire.Rename: namespace.rename,
-            wire.SetAttributes: namespace.set_attributes,
-            wire.SetXattr: namespace.set_xattr,
-            wire.SetLayout: content.set_layout,
-            wire.Publish: content.publish,
-            wire.Resize: content.resize,
+            **dict.fromkeys(RULES, directories.change),
+            wire.SetLayout: files.set_layout,
+            wire.Publish: files.publish,
+            wire.Resize: files.resize,
         }
         for kind in self._rules:
             dispatcher.route(kind, self._change)
         # A revocation waits for these two, so they must never wait themselves.
         dispatcher.route(wire.Resize, self._resize, during_grace=True)
         dispatcher.route(wire.Commit, self._commit, during_grace=True)
-        dispatcher.route(wire.Lookup, self._lookup)
-        dispatcher.route(wire.GetAttributes, self._get_attributes)
-        dispatcher.route(wire.List, self._list)
-        dispatcher.route(wire.GetXattrs, lambda job, request: wire.Xattrs(namespace.xattrs(request.ino)))
         dispatcher.route(wire.Acquire, self._acquire)
         dispatcher.route(wire.Yielded, self._yielded)
+        dispatcher.route(YieldedMany, self._yielded_many)
         dispatcher.route(wire.Finished, self._finished)
         dispatcher.route(wire.Forget, self._forget)
         dispatcher.route(wire.Closed, self._closed, during_grace=True)
@@ -76,22 +74,22 @@ class Requests:
 
     def reap(self, inodes: Iterable[int]) -> None:
         """Destroy those that have neither a name nor a holder."""
-        if self._dispatcher.in_grace:
-            return
-        unheld = (self._store.find(ino) for ino in set(inodes) if not self._tokens.holdings(ino))
-        if dead := [inode for inode in unheld if inode and not inode.nlink]:
-            with self._store.transaction():
-                for inode in dead:
-                    self._content.destroy(inode)
+        self._offers.reap(inodes)
 
     async def change_as_server(self, rule: Callable[[], Change], *, first: bool = False) -> None:
         """Run a rule in a transaction once its demands are met. It may run several times before that."""
 
-        def attempt(job: Job, _: None) -> Message:
+        def attempt(job: Job) -> None:
             with self._store.transaction():
                 self._clear_tokens(job, rule())
-            return Done()
 
+        await self._run_as_server(attempt, first=first)
+
+    async def recall_all(self) -> None:
+        """Returns when every change that a client has answered is committed, and every loan has ended."""
+        await self._run_as_server(self._delegations.recall_everyone, first=True)
+
+    async def _run_as_server(self, attempt: Callable[[Job], None], *, first: bool) -> None:
         replies: list[Message | None] = []
         done = trio.Event()
 
@@ -99,104 +97,65 @@ class Requests:
             replies.append(reply)
             done.set()
 
-        self._dispatcher.start(attempt, None, first=first).on_done = finished
+        self._dispatcher.start(lambda job, _: attempt(job), None, first=first).on_done = finished
         self._dispatcher.pump()
         await done.wait()
         self._store.sync_if_needed()
         if isinstance(failure := replies[0], Failure):
             raise fail(failure.errno, failure.detail)
 
-    def _lookup(self, job: Job, request: wire.Lookup) -> MetadataReply:
-        binding = self._namespace.resolve(request.parent, request.name)
-        return self._describe(job, binding.ino, [binding.ino or request.parent], [binding])
-
-    def _get_attributes(self, job: Job, request: wire.GetAttributes) -> MetadataReply:
-        return self._describe(job, request.ino, [request.ino], [], flush=request.flush)
-
-    def _list(self, job: Job, request: wire.List) -> MetadataReply:
-        self._namespace.directory(request.ino)
-        page = self._store.bindings(request.ino, request.after, LISTING_PAGE)
-        outcome = self._describe(job, request.ino, [request.ino, *(binding.ino for binding in page)], page)
-        outcome.more = len(page) == LISTING_PAGE
-        return outcome
-
-    def _describe(
-        self, job: Job, subject: int, inodes: list[int], bindings: list[DirEntry], *, flush: bool = False
-    ) -> MetadataReply:
-        entries = []
-        for inode in self._queries.current(job, map(self._store.get, inodes), flush=flush):
-            entry = self._entry(job.client, inode)
-            if inode.recipe and entry.tokens & ATTRIBUTES and 0 < inode.size <= READ_TOKEN_UP_TO_BYTES:
-                entry.grant = self._grant(job.client, inode, READ_ALL)
-            entries.append(entry)
-        self._glances.note_look(job.client, subject)
-        return MetadataReply(subject, entries, bindings)
-
-    def _entry(self, client: int, inode: Attributes) -> Entry:
-        wanted = 0 if self._dispatcher.in_grace else ATTRIBUTES | NAMES  # a writer may have yet to reclaim
-        return Entry(inode, *self._tokens.offer(client, inode.ino, wanted))
-
-    def _grant(self, client: int, file: Attributes, take: Take) -> Grant:
-        span = self._tokens.grant(client, file.ino, take)
-        number = self._store.new_id() if take.write else 0
-        return Grant(take.write, span, number, extents_within(self._store, file, span))
-
     def _change(self, job: Job, request: Message) -> MetadataReply:
-        if job.peer and job.call < job.peer.joined_at_call and (outcome := self._replay(job)):
-            return outcome
+        if job.peer and job.call < job.peer.joined_at_call and (reply := self._replay(job)):
+            return reply
         if isinstance(request, TAKES_SPACE) and self._store.database.is_full:
             raise fail(errno.ENOSPC, "the metadata server's disk is full")
-        self._glances.note_change(job.client)
         with self._store.transaction():
             change = self._rules[type(request)](request)
             self._clear_tokens(job, change)
             writes = change.created and isinstance(request, wire.Create) and request.write
             if writes:
-                self._content.file(change.subject)
-                self._writers.record(job.client, change.subject)
+                self._files.file(change.subject)
+                self._tables.add_writers([(job.client, change.subject)])
             if change.created or change.demands or isinstance(request, wire.Resize):
-                self._store.execute(
-                    "INSERT INTO replies VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
-                    (job.client, job.call, change.subject),
-                )
+                self._tables.add_reply(job.client, job.call, change.subject)
         return self._conclude(job, change, writes)
 
     def _clear_tokens(self, job: Job, change: Change) -> None:
-        not_yet = self._glances.delays(job, change.moved)
-        if not self._tokens.admit(job, change.demands, not_yet=not_yet):
+        for demand in change.demands:
+            self._store.find(demand.ino)  # recalls an exclusive holder, if the rule has not read the inode
+        if change.alters_layouts:
+            self._delegations.recall_everyone(job)
+        if not self._tokens.admit(job, change.demands):
             raise Blocked
         self._store.must_sync |= change.durable
 
     def _conclude(self, job: Job, change: Change, writes: bool) -> MetadataReply:
         client, entries, unlinked = job.client, [], []
         for ino in dict.fromkeys([*(demand.ino for demand in change.demands), change.subject]):
-            if not ino:
+            if not (inode := self._store.committed(ino)):
                 continue
-            inode = self._store.get(ino)
             if not inode.nlink and ino != change.subject:
                 unlinked.append(ino)
                 if client not in self._tokens.holdings(ino):
                     continue
-            entries.append(self._entry(client, inode))
+            entries.append(self._offers.entry(client, inode))
         if writes:
-            entries[-1].grant = self._grant(client, entries[-1].attributes, WRITE_ALL)
-            self._writers.recorded(client, change.subject)
-        for ino in unlinked:
-            for holder in self._tokens.holdings(ino):
-                if holder != client:
-                    self._dispatcher.push(holder, wire.Unlinked(ino))
-        self.reap(unlinked)
+            entries[-1].grant = self._offers.grant(client, entries[-1].attributes, WRITE_ALL)
+            self._fencing.recorded([(client, change.subject)])
+        if unlinked:
+            self._offers.tell_unlinked((client, ino) for ino in unlinked)
+            self._offers.reap(unlinked)
         return MetadataReply(change.subject, entries, change.bindings, change.created)
 
     def _replay(self, job: Job) -> MetadataReply | None:
         """The answer to a change that was made before the connection broke."""
-        query = "SELECT subject FROM replies WHERE client = ? AND call = ?"
-        for (subject,) in self._store.execute(query, (job.client, job.call)):
-            if subject and not self._store.find(subject):
-                raise fail(errno.ENOENT)
-            entries = [self._entry(job.client, self._store.get(subject))] if subject else []
-            return MetadataReply(subject, entries, [], created=True, replayed=True)
-        return None
+        subject = self._tables.subject_of_reply(job.client, job.call)
+        if subject is None:
+            return None
+        if subject and not self._store.find(subject):
+            raise fail(errno.ENOENT)
+        entries = [self._offers.entry(job.client, self._store.get(subject))] if subject else []
+        return MetadataReply(subject, entries, [], created=True, replayed=True)
 
     def _resize(self, job: Job, request: wire.Resize) -> MetadataReply:
         holding = self._tokens.holdings(request.ino).get(job.client)
@@ -205,31 +164,33 @@ class Requests:
         return self._change(job, request)
 
     def _commit(self, job: Job, request: wire.Commit) -> MetadataReply:
-        holding = self._tokens.holdings(request.ino).get(job.client)
-        if not (holding and holding.write):
+        if not self._tokens.is_writing(job.client, request.ino):
             raise fail(errno.ESTALE, "the write token is gone")
         with self._store.transaction():
-            self._content.commit(request)
-        return MetadataReply(request.ino, [self._entry(job.client, self._store.get(request.ino))], [])
+            self._fencing.commit(job.client, request)
+        return MetadataReply(request.ino, [self._offers.entry(job.client, self._store.get(request.ino))], [])
 
     def _acquire(self, job: Job, request: wire.Acquire) -> MetadataReply:
-        file, recipe = self._content.file(request.ino)
+        file, recipe = self._files.file(request.ino)
         if request.need[0] >= request.need[1]:
             raise fail(errno.EINVAL, "an empty range")
+        if request.write and file.flags & IMMUTABLE:
+            raise fail(errno.EPERM, "the file is immutable")
+        if file.ino in self._provisional.unverified:
+            self._tokens.withdraw(job)  # undoing the commit must not queue behind this request
+            self._provisional.wait_if_unverified(job, file.ino)
         take = Take(request.write, request.need, request.want)
         if not self._tokens.admit(job, [Demand(file.ino, ATTRIBUTES * request.write, take)]):
             raise Blocked
         self._store.reserve_ids()
-        if request.write and not self._writers.is_recorded(job.client, file.ino):
-            with self._store.transaction():
-                self._writers.record(job.client, file.ino)
-            self._writers.recorded(job.client, file.ino)
+        if request.write and not self._fencing.is_recorded(job.client, file.ino):
+            self._fencing.record(job.client, [file.ino])
             # Only a fence removes bytes past the size from the last block, or evens out replicas.
             self._store.must_sync |= bool(
                 file.size % recipe.block_size or (file.size and recipe.replicas > 1)
             )
-        grant = self._grant(job.client, file, take)
-        entry = self._entry(job.client, file)
+        grant = self._offers.grant(job.client, file, take)
+        entry = self._offers.entry(job.client, file)
         entry.grant = grant
         return MetadataReply(file.ino, [entry], [])
 
@@ -237,30 +198,36 @@ class Requests:
         if asked := self._tokens.unanswered.get(message.id):
             self._tokens.yielded(job.client, message.id, message.span)
             if asked[1].take:
-                self._writers.stopped(job.client, asked[1].ino)
+                self._fencing.stopped(job.client, asked[1].ino)
+
+    def _yielded_many(self, job: Job, message: YieldedMany) -> None:
+        for revocation in message.ids:
+            self._tokens.yielded(job.client, revocation, EVERYTHING)
 
     def _finished(self, job: Job, message: wire.Finished) -> None:
         for ino in message.inodes:
             self._tokens.finished_writing(job.client, ino)
-            self._writers.stopped(job.client, ino)
+            self._fencing.stopped(job.client, ino)
 
     def _forget(self, job: Job, message: wire.Forget) -> None:
         forgotten = [ino for ino, serial in message.inodes if self._tokens.forget(job.client, ino, serial)]
         for ino in forgotten:
-            self._writers.stopped(job.client, ino)
-        self.reap(forgotten)
+            self._delegations.forget(job.client, ino)
+            self._fencing.stopped(job.client, ino)
+        self._offers.reap(forgotten, writers_are_done=True)
 
     def _closed(self, job: Job, request: wire.Closed) -> Done:
         with self._store.transaction():
             for ino, when in request.times:
-                self._content.note_closed(ino, when)
+                self._files.note_closed(ino, when)
         return Done()
 
     async def _persist(self, job: Job, request: wire.Persist) -> Done:
-        if request.missed:
+        if request.missed or request.confirmed:
             with self._store.transaction():
+                self._tables.delete_provisional([(job.client, request.confirmed)])
                 for ino, span in request.missed:
-                    self._content.file(ino)
-                    self._content.note_missed(ino, span)
+                    self._files.file(ino)
+                    self._files.note_missed(ino, span)
         await trio.to_thread.run_sync(self._store.database.sync)
         return Done()

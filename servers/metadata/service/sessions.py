@@ -7,18 +7,17 @@ from dataclasses import dataclass, field
 
 import trio
 
-from pfsfuse.config import Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.servers.metadata.db import unclean_shutdown
-from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
+from pfsfuse.servers.metadata.db.session_tables import SessionTables
+from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
+from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.service.fencing import Fencing
-from pfsfuse.servers.metadata.service.requests import Requests
-from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher, Job, Peer
+from pfsfuse.servers.metadata.tokens.delegations import Delegations
+from pfsfuse.servers.metadata.tokens.dispatcher import Job, Peer
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
-from pfsfuse.servers.metadata.tokens.manager import TokenManager
 from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 log = logging.getLogger(__name__)
@@ -42,37 +41,43 @@ class Session:
 
 
 class Sessions:
+    """A session lasts as long as its client renews the lease, across broken connections and our restarts.
+
+    Only when it has ended may the client's tokens and locks go to others, since the client trusts its cache
+    until then. A client that resumes one reclaims what it holds, and that replaces what was known of it.
+    """
+
     def __init__(
         self,
-        config: Config,
-        store: Store,
-        tokens: TokenManager,
-        dispatcher: Dispatcher,
-        registry: ServerRegistry,
-        requests: Requests,
-        writers: Fencing,
+        context: Context,
+        tables: SessionTables,
+        delegations: Delegations,
+        streams: ChangeStreams,
+        fencing: Fencing,
         queries: SizeQueries,
-        locking: FileLocks,
+        locks: FileLocks,
     ) -> None:
-        self._config, self._store, self._tokens, self._dispatcher = config, store, tokens, dispatcher
-        self._registry, self._requests, self._writers = registry, requests, writers
-        self._queries, self._locking = queries, locking
+        config, store, dispatcher = context.config, context.store, context.dispatcher
+        self._config, self._store, self._tokens, self._dispatcher = config, store, context.tokens, dispatcher
+        self._registry, self._requests, self._tables = context.registry, context.requests, tables
+        self._delegations, self._streams, self._fencing = delegations, streams, fencing
+        self._queries, self._locks = queries, locks
         self._asked_at: dict[tuple[int, int], float] = {}  # by (client, revocation or query)
         self._orphans_are_due = False
         self._power_cut_at_id = 0 if config.database else unclean_shutdown.note_start(store)
         expires_at = trio.current_time() + config.lease_s
         self.by_client = {
             client: Session(client, name, expires_at, awaited=True, condemned=client < self._power_cut_at_id)
-            for client, name in store.execute("SELECT client, name FROM clients")
+            for client, name in tables.clients().items()
         }
         dispatcher.in_grace = True
         dispatcher.route(wire.Join, self._join, needs_session=False, during_grace=True)
         dispatcher.route(wire.Reclaim, self._reclaim, needs_session=False, during_grace=True)
         dispatcher.route(wire.Renew, self._renew, during_grace=True)
         dispatcher.route(wire.Leave, self._leave, during_grace=True)
-        for client in writers.clients():
+        for client in fencing.clients():
             if client not in self.by_client:
-                writers.lost(client)
+                fencing.lost(client)
         self._end_grace_if_due()
         dispatcher.pump()
 
@@ -81,10 +86,10 @@ class Sessions:
             while True:
                 await self._sleep_until_due()
                 try:
-                    self._condemn_the_unresponsive()
-                    self._expel_the_lost()
-                    self._writers.retry_fences()
-                    self._writers.tidy()
+                    self._cut_off_unresponsive()
+                    self._end_expired()
+                    self._fencing.retry_fences()
+                    self._fencing.delete_stale_rows()
                     self._reap_orphans_if_due()
                 except OSError as error:
                     log.error("cannot record the end of a session: %s", error.strerror)
@@ -119,7 +124,7 @@ class Sessions:
         if session is None:
             with self._store.transaction():
                 session = Session(self._store.new_id(), request.name, 0)
-                self._store.execute("INSERT INTO clients VALUES (?, ?)", (session.client, session.name))
+                self._tables.add_client(session.client, session.name)
             self._store.must_sync = True  # or a restart would not wait for it
             self.by_client[session.client] = session
             self._dispatcher.peers[session.client] = peer
@@ -151,21 +156,16 @@ class Sessions:
             self._condemn(session, "claims tokens that another holds")
             raise fail(errno.ESTALE, "another client holds these tokens")
         written = [claim.ino for claim in claims if claim.write and self._is_file(claim.ino)]
-        if unrecorded := [ino for ino in written if not self._writers.is_recorded(client, ino)]:
-            with self._store.transaction():
-                for ino in unrecorded:
-                    self._writers.record(client, ino)
-            for ino in unrecorded:
-                self._writers.recorded(client, ino)
+        self._fencing.record(client, written)
+        self._delegations.drop_client(client)
         held_before = self._tokens.drop_client(client)
         self._tokens.restore(client, claims)
         self._queries.drop_client(client)
-        self._locking.replace_client(client, locks)
+        self._locks.replace_client(client, locks)
         self._dispatcher.peers[client] = job.peer
-        self._writers.reclaimed(client)
-        for (ino,) in self._store.execute("SELECT ino FROM orphans"):  # it may have missed the news
-            if client in self._tokens.holdings(ino):
-                self._dispatcher.push(client, wire.Unlinked(ino))
+        self._fencing.reclaimed(client)
+        if unlinked := [ino for ino in self._store.orphans() if client in self._tokens.holdings(ino)]:
+            self._dispatcher.push(client, wire.Unlinked(unlinked))  # it may have missed the news
         session.awaited = False
         self._reap(held_before)
         self._end_grace_if_due()
@@ -190,15 +190,15 @@ class Sessions:
         session.counters = request.counters
         if request.oldest_call > session.pruned_to_call + 64 and not self._store.database.is_full:
             session.pruned_to_call = request.oldest_call
-            query = "DELETE FROM replies WHERE client = ? AND call < ?"
-            self._store.execute(query, (job.client, request.oldest_call))
+            self._tables.prune_replies(job.client, request.oldest_call)
         return wire.Renewed(self._registry.directory())
 
     def _leave(self, job: Job, request: wire.Leave) -> Done:
         session = self.by_client[job.client]
         if request.clean:
-            with self._store.transaction():
-                self._writers.left(session.client)
+            self._fencing.left(session.client)
+        if job.peer:
+            job.peer.has_left = True
         session.peer = None  # the connection stays, for the reply
         del self._dispatcher.peers[session.client]
         for other in list(job.peer.waiting.values()) if job.peer else ():
@@ -208,11 +208,11 @@ class Sessions:
         log.info("client %d (%s) left", session.client, session.name)
         return Done()
 
-    def _condemn_the_unresponsive(self) -> None:
+    def _cut_off_unresponsive(self) -> None:
         """A client that renews its lease but answers nothing would hold up the others for ever."""
         now, config = trio.current_time(), self._config
         revocations = {(client, key) for key, (client, _) in self._tokens.unanswered.items()}
-        asked = revocations | self._queries.unanswered()
+        asked = revocations | self._queries.unanswered() | self._delegations.recalled()
         self._asked_at = {key: self._asked_at.get(key, now) for key in asked}
         patience_s = 2 * (config.io_timeout_s + config.lease_s)
         for (client, _), asked_at in self._asked_at.items():
@@ -226,7 +226,7 @@ class Sessions:
         if session.peer:
             self._dispatcher.disconnect(session.peer)
 
-    def _expel_the_lost(self) -> None:
+    def _end_expired(self) -> None:
         now = trio.current_time()
         for session in [session for session in self.by_client.values() if session.expires_at <= now]:
             log.warning("client %d (%s) lost its lease", session.client, session.name)
@@ -235,14 +235,16 @@ class Sessions:
 
     def _end(self, session: Session) -> None:
         client = session.client
+        self._streams.commit()
         with self._store.transaction():
-            self._store.execute("DELETE FROM clients WHERE client = ?", (client,))
-            self._store.execute("DELETE FROM replies WHERE client = ?", (client,))
+            self._tables.delete_client(client)
+        self._streams.drop_client(client)
+        self._delegations.drop_client(client)
         del self.by_client[client]
-        self._writers.lost(client)
+        self._fencing.lost(client)
         held = self._tokens.drop_client(client)
         self._queries.drop_client(client)
-        self._locking.replace_client(client, ())
+        self._locks.replace_client(client, ())
         if session.peer:
             self._dispatcher.disconnect(session.peer)
         self._reap(held)
@@ -264,4 +266,4 @@ class Sessions:
     def _reap_orphans_if_due(self) -> None:
         if self._orphans_are_due:
             self._orphans_are_due = False
-            self._reap(ino for (ino,) in self._store.execute("SELECT ino FROM orphans"))
+            self._reap(self._store.orphans())

@@ -16,6 +16,8 @@ import trio
 
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Done, Failure, Message, Ping, Request
+from pfsfuse.protocol.messages.delegation import Decided, RevokeMany
+from pfsfuse.protocol.messages.metadata import Revoke
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import Frame, ProtocolError
 from pfsfuse.servers.metadata.db.store import Store
@@ -35,6 +37,7 @@ class Peer:
     connection: Connection
     client: int = SERVER  # until it has joined
     joined_at_call: int = 0  # an earlier call is being sent again
+    has_left: bool = False
     waiting: dict[int, "Job"] = field(default_factory=dict)
 
 
@@ -45,6 +48,7 @@ class Job(Ticket):
     peer: Peer | None = None
     call: int = 0
     notes: Any = None  # what the handler keeps between attempts
+    is_guarded: bool = True  # it waits for the exclusive holder of any inode that it reads
     over: bool = False
     on_done: Callable[[Message | None], None] | None = None
 
@@ -58,10 +62,19 @@ class Route:
 
 
 class Dispatcher:
+    """Routes each message to its handler, keeps the jobs that are blocked, and sends replies and revocations.
+
+    Everything runs in one thread and no handler awaits, so each sees and leaves a consistent state. After a
+    start there is a grace period, in which clients reclaim their tokens and most requests are put off.
+    """
+
     def __init__(self, store: Store, tokens: TokenManager, nursery: trio.Nursery) -> None:
         self.peers: dict[int, Peer] = {}  # by client: those that have joined and reclaimed
         self.counters: Counter[str] = Counter()
         self.in_grace = False
+        self.guarded_job: Job | None = None  # the one whose handler is running
+        self.on_decided: Callable[[Peer, Decided], None] = lambda peer, decided: None
+        self.commit_decided: Callable[[], None] = lambda: None
         self._store, self._tokens, self._nursery = store, tokens, nursery
         self._routes: dict[type[Message], Route] = {}
         self._order = itertools.count(1)
@@ -96,6 +109,7 @@ class Dispatcher:
             self.disconnect(peer)
 
     def disconnect(self, peer: Peer) -> None:
+        self.commit_decided()
         peer.connection.close()
         if self.peers.get(peer.client) is peer:
             del self.peers[peer.client]
@@ -133,9 +147,7 @@ class Dispatcher:
         tokens = self._tokens
         while tokens.revocations or tokens.runnable:
             revocations, tokens.revocations = tokens.revocations, []
-            for client, revoke in revocations:
-                self.counters["revocations"] += 1
-                self.push(client, revoke)
+            self._push_revocations(revocations)
             runnable = sorted(tokens.runnable, key=lambda ticket: ticket.order)
             tokens.runnable.clear()
             for job in runnable:
@@ -154,8 +166,26 @@ class Dispatcher:
         if job.on_done:
             job.on_done(reply)
 
+    def _push_revocations(self, revocations: list[tuple[int, Revoke]]) -> None:
+        """Those that take no blocks share a message."""
+        by_client: dict[int, list[Revoke]] = {}
+        for client, revoke in revocations:
+            if revoke.take:
+                self.counters["revocations"] += 1
+                self.push(client, revoke)
+            else:
+                by_client.setdefault(client, []).append(revoke)
+        for client, batch in by_client.items():
+            self.counters["revocations"] += 1
+            self.push(client, RevokeMany(batch))
+
     def _receive(self, peer: Peer, frame: Frame) -> None:
         call, message = frame.call, frame.message
+        if type(message) is Decided and not call:
+            if peer.client and not peer.has_left:
+                self.on_decided(peer, message)
+            return
+        self.commit_decided()
         route = self._routes.get(type(message))
         if route is None or bool(call) != isinstance(message, Request) or call >> 63 or call in peer.waiting:
             raise ProtocolError(f"unexpected {type(message).__name__}")
@@ -169,6 +199,7 @@ class Dispatcher:
         job = Job(
             next(self._order), peer.client, handler=route.handler, request=message, peer=peer, call=call
         )
+        job.is_guarded = bool(call) and not route.during_grace
         if call:
             peer.waiting[call] = job
         if route.waits:
@@ -180,12 +211,15 @@ class Dispatcher:
             self.pump()
 
     def _attempt(self, job: Job) -> None:
+        outer, self.guarded_job = self.guarded_job, job if job.is_guarded else None
         try:
             reply = job.handler(job, job.request)
         except Blocked:
             return
         except Exception as error:
             reply = _failure(job, error)
+        finally:
+            self.guarded_job = outer
         self.finish(job, reply)
 
     async def _run_task(self, job: Job, handler: Callable[[Job, Any], Awaitable[Message]]) -> None:

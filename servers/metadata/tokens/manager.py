@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, Held, Revoke, Take
-from pfsfuse.protocol.ranges import Range, RangeSet
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Held, Revoke, Take
+from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
 
 SERVER = 0  # the client id of the server's own requests
 
@@ -24,7 +24,7 @@ class Ticket:
 
     order: int
     client: int
-    queued_on: tuple[int, ...] = ()
+    queued_on: frozenset[int] = frozenset()
 
 
 class Demand(NamedTuple):
@@ -48,6 +48,13 @@ class Holding:
 
 
 class TokenManager:
+    """The holds and tokens of every client on every inode.
+
+    No two clients' tokens conflict: a block has one writer or any number of readers, and nobody has
+    ATTRIBUTES while another client writes. A token ends only when its client yields it, forgets the inode or
+    loses its lease. Handlers call this between awaits, and the dispatcher then sends what has collected.
+    """
+
     def __init__(self, first_serial: int = 1) -> None:
         self.revocations: list[tuple[int, Revoke]] = []
         self.runnable: dict[Ticket, None] = {}
@@ -70,15 +77,19 @@ class TokenManager:
     def other_writers(self, ino: int, client: int) -> list[int]:
         return [other for other, held in self.holdings(ino).items() if held.write and other != client]
 
-    def admit(self, ticket: Ticket, demands: list[Demand], *, not_yet: bool = False) -> bool:
-        """Whether the request may take effect now. If so, it leaves the queues.
+    def is_writing(self, client: int, ino: int) -> bool:
+        holding = self.holdings(ino).get(client)
+        return bool(holding and holding.write)
 
-        With `not_yet` it revokes as usual but keeps its place, and the caller sees to another try.
-        """
-        inodes = tuple({demand.ino for demand in demands})
+    def is_cached_by_others(self, ino: int, client: int) -> bool:
+        return any(held.tokens and other != client for other, held in self.holdings(ino).items())
+
+    def admit(self, ticket: Ticket, demands: list[Demand]) -> bool:
+        """Whether the request may take effect now. If so, it leaves the queues."""
+        inodes = frozenset([demand.ino for demand in demands])
         if not any(self._is_behind(ticket, ino) for ino in inodes):
             revoked = [self._revoke(ticket.client, demand) for demand in demands]
-            if not (any(revoked) or not_yet):
+            if not any(revoked):
                 self.withdraw(ticket)
                 return True
         self._requeue(ticket, inodes)
@@ -87,7 +98,15 @@ class TokenManager:
     def withdraw(self, ticket: Ticket) -> None:
         self.runnable.pop(ticket, None)
         if ticket.queued_on:
-            self._requeue(ticket, ())
+            self._requeue(ticket, frozenset())
+
+    def adopt(self, client: int, ino: int, *, writes: bool) -> None:
+        """The client has made the inode itself, and so holds it with serial 0."""
+        holding = self._hold(client, ino)
+        holding.tokens = ATTRIBUTES | NAMES
+        if writes:
+            holding.read.add(*EVERYTHING)
+            holding.write.add(*EVERYTHING)
 
     def offer(self, client: int, ino: int, tokens: int) -> tuple[int, int]:
         """Record a hold, with those of `tokens` that nobody stands against. Returns them and a serial."""
@@ -127,7 +146,7 @@ class TokenManager:
                     holding.write.remove(*given)
                     if revoke.take.write:
                         holding.read.remove(*given)
-        self._settle(revocation)
+        self._answered(revocation)
 
     def finished_writing(self, client: int, ino: int) -> None:
         if holding := self.holdings(ino).get(client):
@@ -148,7 +167,7 @@ class TokenManager:
             self._release(client, ino)
         self._by_client.pop(client, None)
         for revocation in [key for key, (holder, _) in self.unanswered.items() if holder == client]:
-            self._settle(revocation)
+            self._answered(revocation)
         return inodes
 
     def restore(self, client: int, claims: Iterable[Held]) -> None:
@@ -177,14 +196,14 @@ class TokenManager:
                 revoked = True
         return revoked
 
-    def _settle(self, revocation: int) -> None:
+    def _answered(self, revocation: int) -> None:
         ino = self.unanswered.pop(revocation)[1].ino
         self._revoking[ino] -= 1
         if not self._revoking[ino]:
             del self._revoking[ino]
             self._wake(ino)
 
-    def _requeue(self, ticket: Ticket, inodes: tuple[int, ...]) -> None:
+    def _requeue(self, ticket: Ticket, inodes: frozenset[int]) -> None:
         for ino in inodes:
             if ino not in ticket.queued_on:
                 insort(self._queues.setdefault(ino, []), ticket, key=lambda waiting: waiting.order)

@@ -21,6 +21,11 @@ class _Notes:
 
 
 class SizeQueries:
+    """A writer grows its file and stamps it without telling anyone, so a `stat` elsewhere has to ask.
+
+    Asking takes no token away. The answers serve the one request that waited for them.
+    """
+
     def __init__(self, tokens: TokenManager, dispatcher: Dispatcher) -> None:
         self._tokens, self._dispatcher = tokens, dispatcher
         self._ids = itertools.count(1)
@@ -59,16 +64,16 @@ class SizeQueries:
     def drop_client(self, client: int) -> None:
         """It will not answer what it was asked so far."""
         for query in [query for query, (writer, _, _) in self._open.items() if writer == client]:
-            self._settle(self._open.pop(query)[1])
+            self._count_answer(self._open.pop(query)[1])
 
     def _answered(self, message: Job, answer: Answer) -> None:
         if answer.id in self._open and self._open[answer.id][0] == message.client:
             _, job, questions = self._open.pop(answer.id)
             stamps = {stamp.ino: stamp for stamp in answer.stamps}
             job.notes.answers.update({question: stamps.get(question[1]) for question in questions})
-            self._settle(job)
+            self._count_answer(job)
 
-    def _settle(self, job: Job) -> None:
+    def _count_answer(self, job: Job) -> None:
         job.notes.unanswered -= 1
         if not job.notes.unanswered:
             self._dispatcher.retry(job)

@@ -1,0 +1,56 @@
+"""Describes inodes to clients, each time with the tokens that are free, and destroys those nobody needs."""
+
+from collections.abc import Container, Iterable
+
+from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Entry, Grant, Take, Unlinked
+from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.namespace.extents import extents_within
+from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
+from pfsfuse.servers.metadata.tokens.manager import TokenManager
+
+
+class Offers:
+    """A client holds every inode that it has been told of, and an inode lasts until nobody holds it."""
+
+    def __init__(
+        self,
+        store: Store,
+        files: Files,
+        tokens: TokenManager,
+        dispatcher: Dispatcher,
+        unverified: Container[int],
+    ) -> None:
+        """No blocks of the `unverified` files may be granted."""
+        self._store, self._files, self._tokens, self._dispatcher = store, files, tokens, dispatcher
+        self._unverified = unverified
+
+    def entry(self, client: int, inode: Attributes) -> Entry:
+        # During the grace period some writer may have yet to reclaim its token.
+        is_in_doubt = self._dispatcher.in_grace or inode.ino in self._unverified
+        return Entry(inode, *self._tokens.offer(client, inode.ino, 0 if is_in_doubt else ATTRIBUTES | NAMES))
+
+    def grant(self, client: int, file: Attributes, take: Take) -> Grant:
+        span = self._tokens.grant(client, file.ino, take)
+        number = self._store.new_id() if take.write else 0
+        return Grant(take.write, span, number, extents_within(self._store, file, span))
+
+    def tell_unlinked(self, unlinked: Iterable[tuple[int, int]]) -> None:
+        """Takes (client, inode) for each last name that a client removed, and tells the other holders."""
+        news: dict[int, list[int]] = {}
+        for client, ino in unlinked:
+            for holder in self._tokens.holdings(ino):
+                if holder != client:
+                    news.setdefault(holder, []).append(ino)
+        for holder, inodes in news.items():
+            self._dispatcher.push(holder, Unlinked(inodes))
+
+    def reap(self, inodes: Iterable[int], *, writers_are_done: bool = False) -> None:
+        """Destroy those that have neither a name nor a holder."""
+        if self._dispatcher.in_grace:
+            return
+        unheld = (self._store.committed(ino) for ino in set(inodes) if not self._tokens.holdings(ino))
+        if dead := [inode for inode in unheld if inode and not inode.nlink]:
+            with self._store.transaction():
+                self._files.destroy(dead, writers_are_done=writers_are_done)
