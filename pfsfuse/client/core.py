@@ -38,6 +38,7 @@ from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message
 from pfsfuse.protocol.messages.delegation import Applied, Recall, RevokeMany
+from pfsfuse.protocol.messages.open_files import Notice
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.rpc.frames import ProtocolError
 from pfsfuse.rpc.handshake import HANDSHAKE_S
@@ -88,7 +89,7 @@ class Core:
         )
         self._releases = releases = BatchedReleases(session, table)
         self._revocations = Revocations(
-            session, table, releases, cache, self._ahead, committer, counters, nursery
+            session, table, releases, cache, self._ahead, committer, counters, nursery, tokens.opens
         )
 
     @property
@@ -173,6 +174,8 @@ class Core:
             self._revocations.revoke(message)
         elif isinstance(message, wire.Query):
             self._revocations.query(message)
+        elif isinstance(message, Notice):
+            self.tokens.opens.receive(message, self.nursery)
         elif isinstance(message, Recall):
             self.counters.recalls += 1
             self._give_back()
@@ -201,11 +204,11 @@ class Core:
                     log.warning("writes to %s were lost with the lease", inode.describe())
                 self.table.lose_file(inode.file)
             if inode.handles:
-                self.nursery.start_soon(self._hold_again, inode)
+                self.nursery.start_soon(self.tokens.opens.watch_again, inode)
         self.names.distrust_names()
         self.table.outer.drop_all_bytes()
 
-    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
+    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         self._delegation.end()
         self.stream.send_again()
         self.names.distrust_names()
@@ -213,7 +216,7 @@ class Core:
             wire.Held(ino, inode.serial, *((list(f.read), list(f.write)) if (f := inode.file) else ([], [])))
             for ino, inode in self.table.inodes.items()
         ]
-        return held, self.locks.held()
+        return held, self.locks.held(), self.tokens.opens.reclaim()
 
     async def start(self) -> None:
         session, start_soon = self.session, self.nursery.start_soon
@@ -265,10 +268,6 @@ class Core:
             log.warning("cannot commit %s: %s", inode.describe(), error.strerror)
         finally:
             self.table.release(inode)
-
-    async def _hold_again(self, inode: Inode) -> None:
-        with contextlib.suppress(OSError):
-            await self.names.attributes(inode)
 
     def _drop_chunks(self, file: File, span: Range) -> None:
         self._ahead.drop(file, span)

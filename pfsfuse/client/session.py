@@ -41,7 +41,7 @@ class SessionOwner(Protocol):
 
     def session_lost(self) -> None: ...
 
-    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock]]:
+    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         """Send the decided changes again, drop the tokens on names and attributes, and list the rest."""
 
     def metrics(self) -> dict[str, int]: ...
@@ -129,14 +129,14 @@ class Session(Channel):
         sent_at = lease_clock()
         session = await self.submit_greeting(wire.Join(self.client, self._client_name), self._joined).wait()
         if session.resumed:
-            inodes, locks = self._owner.reclaim()
+            inodes, locks, opens = self._owner.reclaim()
             parts = max(1, math.ceil(max(len(inodes), len(locks)) / RECLAIM_BATCH))
             calls = []
             for part in range(parts):
                 batch = slice(part * RECLAIM_BATCH, (part + 1) * RECLAIM_BATCH)
-                calls.append(
-                    self.submit_greeting(wire.Reclaim(inodes[batch], locks[batch], part == parts - 1))
-                )
+                is_last = part == parts - 1
+                reclaim = wire.Reclaim(inodes[batch], locks[batch], is_last, opens if is_last else [])
+                calls.append(self.submit_greeting(reclaim))
             for call in calls:
                 await call.wait()
         for abandoned in self._given_up:

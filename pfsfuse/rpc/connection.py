@@ -9,12 +9,13 @@ import socket
 import ssl
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from select import EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT
 
 import trio
 
 from pfsfuse.protocol.messages.base import Message
+from pfsfuse.rpc.file_span import FileSpan
 from pfsfuse.rpc.frames import Buffer, Frame, FrameReader, encode
 from pfsfuse.rpc.poller import poller
 
@@ -34,9 +35,10 @@ class Connection:
         self.heard_at = trio.current_time()
         self._socket = sock
         self._encrypted = isinstance(sock, ssl.SSLSocket)
+        self.takes_file_spans = not self._encrypted
         self._poller = poller()
         self._events: int | None = None  # those watched; None outside `run`
-        self._unsent: deque[Buffer] = deque()
+        self._unsent: deque[Buffer | FileSpan] = deque()
         self._unsent_bytes = 0
         self._frames: Iterator[Frame] = iter(())
         self._handle: Callable[[Frame], None] = lambda frame: None
@@ -50,20 +52,20 @@ class Connection:
         """Whether something that was sent is still queued here, and not yet in the socket."""
         return bool(self._unsent)
 
-    def send(self, call: int, message: Message, bulk: Sequence[Buffer] = ()) -> None:
+    def send(self, call: int, message: Message, bulk: Sequence[Buffer | FileSpan] = ()) -> None:
         """Send, or queue. The buffers must not change afterwards. On a closed connection, do nothing."""
         if self.closed:
             return
         buffers = encode(call, message, bulk)
         was_idle = not self._unsent
-        if was_idle and not (bulk or self._encrypted):
+        if was_idle and not (bulk or self._encrypted) and isinstance(frame := buffers[0], bytes):
             try:
-                sent = self._socket.send(buffers[0], socket.MSG_NOSIGNAL)
+                sent = self._socket.send(frame, socket.MSG_NOSIGNAL)
             except OSError:
                 sent = 0  # `_push` meets the error again
-            if sent == len(buffers[0]):
+            if sent == len(frame):
                 return
-            buffers[0] = buffers[0][sent:]
+            buffers[0] = frame[sent:]
         self._unsent.extend(buffers)
         self._unsent_bytes += sum(map(len, buffers))
         if was_idle:
@@ -187,10 +189,13 @@ class Connection:
         unsent = self._unsent
         while unsent:
             try:
-                if self._encrypted:
-                    sent = self._socket.send(unsent[0]) if len(unsent[0]) else 0
+                if isinstance(head := unsent[0], FileSpan):
+                    sent = head.send_to(self._socket)
+                elif self._encrypted:
+                    sent = self._socket.send(head) if len(head) else 0
                 else:
-                    sent = self._socket.sendmsg(islice(unsent, MAX_BUFFERS), (), socket.MSG_NOSIGNAL)
+                    buffers = takewhile(_is_buffer, islice(unsent, MAX_BUFFERS))
+                    sent = self._socket.sendmsg(buffers, (), socket.MSG_NOSIGNAL)  # type: ignore[arg-type]
             except WOULD_BLOCK:
                 return
             except OSError:
@@ -207,6 +212,11 @@ class Connection:
             while unsent and sent >= len(unsent[0]):
                 sent -= len(unsent.popleft())
             if sent:
-                unsent[0] = memoryview(unsent[0])[sent:]
+                head = unsent[0]
+                unsent[0] = head.skip(sent) if isinstance(head, FileSpan) else memoryview(head)[sent:]
                 if not self._encrypted:
                     return
+
+
+def _is_buffer(part: Buffer | FileSpan) -> bool:
+    return type(part) is not FileSpan

@@ -32,6 +32,7 @@ from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 
@@ -57,12 +58,23 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     offers = Offers(store, files, tokens, dispatcher, provisional.unverified)
     Lookups(store, directories, tokens, delegations, dispatcher, offers, queries)
     Claims(store, placement, tokens, delegations, dispatcher, offers)
+    opens = OpenFiles(dispatcher, tokens, locks.notices)
     requests = Requests(
-        store, tables, directories, files, tokens, delegations, dispatcher, offers, fencing, provisional
+        store,
+        tables,
+        directories,
+        files,
+        tokens,
+        delegations,
+        dispatcher,
+        offers,
+        fencing,
+        provisional,
+        opens,
     )
     streams = ChangeStreams(store, tables, placement, tokens, delegations, dispatcher, offers, fencing)
     context = Context(config, store, tokens, dispatcher, registry, placement, files, requests, nursery)
-    sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks)
+    sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks, opens)
     garbage_collector = GarbageCollector(store, registry)
     store.chore_watchers.append(garbage_collector.wake)
     reports = StatusReports(name, context, sessions, locks)

@@ -163,6 +163,11 @@ class InodeTable:
             if file.writes and recipe.object != file.recipe.object:
                 file.writes.unsynced.clear()
                 file.writes.receipts.clear()
+            elif file.writes and recipe.columns != file.recipe.columns:
+                # A migration has put the columns that it changed on disk.
+                unmoved = set(file.recipe.columns).intersection(recipe.columns)
+                for server in file.writes.receipts.keys() - set().union(*unmoved):
+                    del file.writes.receipts[server]
             if resized or inode.is_current or file.write.covers(*EVERYTHING):
                 file.size = max(attributes.size, file.writes.size if file.writes else 0)
             else:

@@ -72,6 +72,7 @@ class Reclaim(Request[Done]):
     inodes: list[Held]
     locks: list[Lock]
     last: bool
+    opens: list[tuple[Count, Word]] = []  # noqa: RUF012 (in the last part: ino, what it is open for)
 
 
 class Renewed(Message):
@@ -361,6 +362,7 @@ class Conflict(Message):
 class SetLock(Request[Done]):
     lock: Lock
     wait: bool
+    detect_deadlock: bool = True  # Linux does so only for locks that belong to a process
 
 
 class TestLock(Request[Conflict]):

@@ -25,6 +25,7 @@ from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.manager import Demand, TokenManager
+from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 
 READ_ALL, WRITE_ALL = Take(False, EVERYTHING, EVERYTHING), Take(True, EVERYTHING, EVERYTHING)
 TAKES_SPACE = (wire.Create, wire.Link, wire.SetXattr)
@@ -49,10 +50,11 @@ class Requests:
         offers: Offers,
         fencing: Fencing,
         provisional: ProvisionalCommits,
+        opens: OpenFiles,
     ) -> None:
         self._store, self._tables, self._files, self._tokens = store, tables, files, tokens
         self._delegations, self._dispatcher, self._offers = delegations, dispatcher, offers
-        self._fencing, self._provisional = fencing, provisional
+        self._fencing, self._provisional, self._opens = fencing, provisional, opens
         self._rules: dict[type[Message], Callable[[Any], Change]] = {
             **dict.fromkeys(RULES, directories.change),
             wire.SetLayout: files.set_layout,
@@ -112,6 +114,8 @@ class Requests:
         with self._store.transaction():
             change = self._rules[type(request)](request)
             self._clear_tokens(job, change)
+            if isinstance(request, wire.Publish):
+                self._opens.admit_writer(job, request.ino)
             writes = change.created and isinstance(request, wire.Create) and request.write
             if writes:
                 self._files.file(change.subject)
@@ -182,6 +186,8 @@ class Requests:
         take = Take(request.write, request.need, request.want)
         if not self._tokens.admit(job, [Demand(file.ino, ATTRIBUTES * request.write, take)]):
             raise Blocked
+        if request.write:
+            self._opens.admit_writer(job, file.ino)
         self._store.reserve_ids()
         if request.write and not self._fencing.is_recorded(job.client, file.ino):
             self._fencing.record(job.client, [file.ino])

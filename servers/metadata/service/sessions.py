@@ -18,6 +18,7 @@ from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Job, Peer
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
+from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
 
 log = logging.getLogger(__name__)
@@ -56,12 +57,13 @@ class Sessions:
         fencing: Fencing,
         queries: SizeQueries,
         locks: FileLocks,
+        opens: OpenFiles,
     ) -> None:
         config, store, dispatcher = context.config, context.store, context.dispatcher
         self._config, self._store, self._tokens, self._dispatcher = config, store, context.tokens, dispatcher
         self._registry, self._requests, self._tables = context.registry, context.requests, tables
         self._delegations, self._streams, self._fencing = delegations, streams, fencing
-        self._queries, self._locks = queries, locks
+        self._queries, self._locks, self._opens = queries, locks, opens
         self._asked_at: dict[tuple[int, int], float] = {}  # by (client, revocation or query)
         self._orphans_are_due = False
         self._power_cut_at_id = 0 if config.database else unclean_shutdown.note_start(store)
@@ -162,6 +164,7 @@ class Sessions:
         self._tokens.restore(client, claims)
         self._queries.drop_client(client)
         self._locks.replace_client(client, locks)
+        self._opens.replace_client(client, request.opens)
         self._dispatcher.peers[client] = job.peer
         self._fencing.reclaimed(client)
         if unlinked := [ino for ino in self._store.orphans() if client in self._tokens.holdings(ino)]:
@@ -245,6 +248,7 @@ class Sessions:
         held = self._tokens.drop_client(client)
         self._queries.drop_client(client)
         self._locks.replace_client(client, ())
+        self._opens.replace_client(client, ())
         if session.peer:
             self._dispatcher.disconnect(session.peer)
         self._reap(held)
