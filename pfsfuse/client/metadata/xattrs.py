@@ -10,6 +10,8 @@ import json
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.errors import fail
+from pfsfuse.protocol.acl import ACCESS as ACCESS_ACL
+from pfsfuse.protocol.acl import DEFAULT as DEFAULT_ACL
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages.membership import ChangeReplicas
 from pfsfuse.protocol.messages.metadata import SetLayout, SetXattr
@@ -19,7 +21,6 @@ STRIPE_WIDTH, REPLICAS, LAYOUT, STATS = (
     OURS + key for key in (b"stripe_width", b"replicas", b"layout", b"stats")
 )
 STORED = (b"user.", b"trusted.", b"security.")
-ACCESS_ACL, DEFAULT_ACL = b"system.posix_acl_access", b"system.posix_acl_default"
 CAPABILITIES = b"security.capability"
 
 
@@ -74,7 +75,7 @@ async def put(core: Core, inode: Inode, name: bytes, value: bytes | None, flags:
             await core.session.ask(ChangeReplicas(inode.ino, replicas))  # EINPROGRESS while data is copied
     elif name.startswith(OURS):
         raise fail(errno.EPERM)
-    elif name.startswith(STORED):
+    elif name.startswith(STORED) or name in (ACCESS_ACL, DEFAULT_ACL):
         await core.names.perform(SetXattr(inode.ino, name, value, flags))
     else:
         raise fail(errno.EOPNOTSUPP)

@@ -63,11 +63,13 @@ class Feature(IntFlag):
     ATOMIC_O_TRUNC = 1 << 3
     EXPORT_SUPPORT = 1 << 4  # file handles: the kernel may look up "." and ".."
     BIG_WRITES = 1 << 5
+    DONT_MASK = 1 << 6  # a default access control list overrides the umask
     FLOCK_LOCKS = 1 << 10
     AUTO_INVAL_DATA = 1 << 12  # each read checks the attributes' timeout, and so the lease
     READDIRPLUS = 1 << 13
     ASYNC_DIO = 1 << 15
     PARALLEL_DIROPS = 1 << 18
+    POSIX_ACL = 1 << 20
     MAX_PAGES = 1 << 22
     CACHE_SYMLINKS = 1 << 23
     HANDLE_KILLPRIV_V2 = 1 << 28  # spares a getxattr before each write

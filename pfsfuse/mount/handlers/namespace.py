@@ -165,7 +165,7 @@ class NameHandlers(AttributeHandlers):
         return b""
 
     async def fsyncdir(self, request: Request) -> bytes:
-        await self._core.session.ask(wire.Persist())
+        await self._core.fsync_directory(self._nodes[request.node].inode)
         return b""
 
     def _creation(self, request: Request) -> tuple[Node, wire.Create, int, bool]:

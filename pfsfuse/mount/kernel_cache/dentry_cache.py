@@ -51,7 +51,7 @@ class KernelCache(InvalidationHooks):
     show programs that run from it as deleted. Expiring takes the directory's lock in the kernel, and its
     holder may be a create or unlink that waits for this very revocation. The revocation then waits for the
     name's timeout instead, which is why that is under a second. From then on the directory's names get no
-    timeout, for as long as this mount and another both change it.
+    timeout, for as long as this mount and another both change it. Kernels before 6.2 keep no names.
     """
 
     def __init__(self, core: Core, nodes: Nodes, pages: PageCache, threads: InvalidationThreads) -> None:
@@ -106,6 +106,8 @@ class KernelCache(InvalidationHooks):
         ]
         named = [known[inode.ino] for inode, tokens in revoked if tokens & NAMES and inode.ino in known]
         for node in changed:
+            if node.inode.handles:  # whoever writes from now on must tell this kernel the size
+                self._core.tokens.opens.report(node.inode)
             if now < node.shared_until and now < node.changed_at + RECENT_S:
                 node.shared_until = now + RECENT_S
         await receipts.wait(known)
@@ -176,9 +178,9 @@ class KernelCache(InvalidationHooks):
             device.delete_name(*dentry)
 
     def _name_timeout_s(self, parent: Node, now: float) -> float:
-        if now < parent.shared_until or not self._caches_names:
+        if now < parent.shared_until or not (self._caches_names and device.can_expire_names()):
             return 0
-        if now < parent.changed_at + RECENT_S or not device.can_expire_names():
+        if now < parent.changed_at + RECENT_S:
             return SHORT_NAME_TIMEOUT_S
         return NAME_TIMEOUT_S
 
@@ -220,9 +222,6 @@ class KernelCache(InvalidationHooks):
                 del node.absent[name]
 
     async def _expire(self, dentries: Iterable[Dentry], timed_out_at: float) -> None:
-        if not device.can_expire_names():
-            await trio.sleep(max(0, timed_out_at - monotonic()))
-            return
         finished = Condition()
         expiry = self._threads.start([partial(device.expire_name, *dentry) for dentry in dentries], finished)
         while not expiry.done:

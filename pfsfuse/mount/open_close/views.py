@@ -23,6 +23,8 @@ from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.open_close.processes import process_of
 
 FIRST_VIEW_ID = 1 << 63  # above every inode number
+# The bits below hold a serial and the inode number, so that a file handle outlives its view.
+INO_BITS, SERIALS = 47, 1 << 16
 RETRY_WITHIN_S = 600.0
 MAX_RETRIES = 16_384
 
@@ -50,13 +52,30 @@ class Views(Nodes):
         super().__init__(table, root)
         self.by_id: dict[int, View] = {}  # oldest first
         self.generation = secrets.randbits(32)  # tells this mount's file handles from another's
-        self.next_id = FIRST_VIEW_ID
+        self._serial = 0
         self._files = files
         self._of_inode: dict[int, list[View]] = {}
         self._retries: dict[int, _Retry] = {}  # by thread
 
     def __getitem__(self, ino: int) -> Node:
         return self.by_id.get(ino) or super().__getitem__(ino)
+
+    def ino_of(self, node_id: int) -> int:
+        return node_id % (1 << INO_BITS) if node_id >= FIRST_VIEW_ID else node_id
+
+    def hold_as(self, node_id: int, inode: Inode) -> Node:
+        if (inode.file is None) != (node_id < FIRST_VIEW_ID):  # a handle from the strict mode
+            self._table.release(inode)
+            raise fail(errno.ESTALE)
+        if inode.file is None:
+            return super().hold_as(node_id, inode)
+        if view := self.by_id.get(node_id):
+            self._table.release(inode)
+        else:
+            view = self._add(node_id, inode)
+            view.version = Version.of(inode.attributes)
+        view.lookups += 1
+        return view
 
     def view(self, node_id: int) -> View:
         if view := self.by_id.get(node_id):
@@ -92,9 +111,7 @@ class Views(Nodes):
     def give(self, view: View | None, parent: Node, name: bytes, inode: Inode) -> View:
         """Count a look-up of the view, or of a new one. Takes over the caller's reference to the inode."""
         if view is None:
-            view = self.by_id[self.next_id] = View(inode, id=self.next_id)
-            self._of_inode.setdefault(inode.ino, []).append(view)
-            self.next_id += 1
+            view = self._add(self._new_id(inode), inode)
         else:
             self._table.release(inode)
         view.lookups += 1
@@ -126,6 +143,19 @@ class Views(Nodes):
     def end_retry(self, thread: int) -> bool:
         """Returns whether this open is the kernel's second attempt, which must not be refused."""
         return bool(self._retry_of(thread) and self._retries.pop(thread))
+
+    def _new_id(self, inode: Inode) -> int:
+        for _ in range(SERIALS):
+            self._serial = (self._serial + 1) % SERIALS
+            if (node_id := FIRST_VIEW_ID | self._serial << INO_BITS | inode.ino) not in self.by_id:
+                return node_id
+        self._table.release(inode)
+        raise fail(errno.ENFILE, "too many versions of one file are in use")
+
+    def _add(self, node_id: int, inode: Inode) -> View:
+        view = self.by_id[node_id] = View(inode, id=node_id)
+        self._of_inode.setdefault(inode.ino, []).append(view)
+        return view
 
     def _retry_of(self, thread: int) -> _Retry | None:
         retry = self._retries.get(thread)

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import re
 import shutil
 import subprocess
 import threading
@@ -14,6 +15,7 @@ import pytest
 from tests.harness import wait_until
 from tests.mount.tools import counters
 
+CAN_PRUNE = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 18)
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="mounting needs root")
 
 
@@ -87,7 +89,8 @@ def test_names_in_use_outlive_a_restart_of_the_metadata_server_and_a_full_cache(
         cluster.restart("metadata")
         (a / "doomed").unlink()
         assert not (b / "doomed").exists()
-        assert os.path.ismount(b / "work/tmp") and (b / "hosts").read_text() == "bound"
+        assert os.path.ismount(b / "work/tmp")
+        assert (b / "hosts").read_text() == "bound" or not CAN_PRUNE
         assert [os.readlink(f"{process}/{link}") for link in ("exe", "cwd")] == [
             str(b / "cat"),
             str(b / "work"),
