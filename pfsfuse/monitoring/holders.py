@@ -9,7 +9,7 @@ from msgspec import Struct
 from pfsfuse.client.metadata.permissions import User, check_access
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MAX_NAME_BYTES, ROOT, Attributes
-from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
+from pfsfuse.protocol.messages.metadata import ATTRIBUTES, EXCLUSIVE, NAMES
 from pfsfuse.protocol.messages.status import GetHolders, HeldLock, Holder, Peek
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
 from pfsfuse.rpc.channel import Channel
@@ -24,6 +24,7 @@ class HolderView(Struct):
     names: bool
     read: list[Extent]  # blocks, without those that it may also write
     write: list[Extent]
+    exclusive: bool  # it may change the inode, or a directory's entries, without asking
 
 
 class LockView(Struct):
@@ -98,7 +99,7 @@ def _holder(holder: Holder) -> HolderView:
         read_only.remove(*span)
     whole = bool(holder.tokens & ATTRIBUTES), bool(holder.tokens & NAMES)
     ranges = [_extent(span) for span in read_only], [_extent(span) for span in holder.write]
-    return HolderView(holder.client, holder.name, *whole, *ranges)
+    return HolderView(holder.client, holder.name, *whole, *ranges, bool(holder.tokens & EXCLUSIVE))
 
 
 def _lock(held: HeldLock) -> LockView:

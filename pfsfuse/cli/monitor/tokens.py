@@ -76,6 +76,8 @@ def _report(path: str, file: FileView) -> str:
 
 
 def _cached(holder: HolderView) -> str:
+    if holder.exclusive:
+        return "exclusive"
     return ", ".join(["attributes"] * holder.attributes + ["names"] * holder.names) or "-"
 
 

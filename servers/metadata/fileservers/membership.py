@@ -153,6 +153,7 @@ class Membership:
             progress.left_files = max(0, progress.left_files - 1)
 
     async def _scan(self, name: str) -> Usage:
+        await self._context.requests.recall_all()
         usage = Usage()
         for page, (_, inodes) in enumerate(inode_pages(self._store)):
             for inode in inodes:

@@ -147,6 +147,7 @@ class Migration:
         tokens, dispatcher, held = self._context.tokens, self._context.dispatcher, trio.Event()
 
         def attempt(job: Job, _: None) -> Done:
+            self._store.find(ino)  # recalls a client that holds the inode exclusively
             if not tokens.admit(job, [writers_of(ino)]):
                 raise Blocked
             tokens.grant(holder, ino, READ_ALL)

@@ -154,6 +154,7 @@ class Rebalancer:
     async def _run(self, progress: wire.RebalanceProgress) -> None:
         log.info("rebalancing")
         try:
+            await self._context.requests.recall_all()
             await self._passes(progress)
             self._record(False)
         except OSError as error:

@@ -43,6 +43,7 @@ class Rebuilder:
         with scope:
             try:
                 log.info("rebuilding %s", member.name)
+                await self._context.requests.recall_all()
                 await self._note_files(member.name, loss)
                 await self._repair_queue.refilled(member.name)
                 await self._find_lost_files(member.name)

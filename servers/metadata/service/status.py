@@ -13,7 +13,7 @@ from pfsfuse.errors import fail
 from pfsfuse.monitoring import text
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import status as admin
-from pfsfuse.protocol.messages.metadata import Acquire, GetSpace, SetLock, Space
+from pfsfuse.protocol.messages.metadata import EXCLUSIVE, Acquire, GetSpace, SetLock, Space
 from pfsfuse.servers.metadata.db import repairs
 from pfsfuse.servers.metadata.db.counters import LAST_BACKUP, counter
 from pfsfuse.servers.metadata.db.damage import count_damaged
@@ -136,7 +136,7 @@ class StatusReports:
     async def _space(self, job: Job, request: GetSpace) -> Space:
         """In bytes of file data: what fits, and what is taken, at the number of replicas that files get."""
         await self._registry.refresh()
-        replicas = self._store.get(ROOT).replicas or self._config.replicas
+        replicas = request.replicas or self._store.get(ROOT).replicas or self._config.replicas
         taken, room = 0, []
         for member in self._registry.members.values():
             if health := member.health:
@@ -147,7 +147,7 @@ class StatusReports:
         return Space(taken // replicas + free, free, self._store.inode_count)
 
     def _peek(self, job: Job, request: admin.Peek) -> admin.Peeked:
-        ino = self._store.binding(request.ino, request.name).ino if request.name else request.ino
+        ino = self._store.entry(request.ino, request.name).ino if request.name else request.ino
         if attributes := self._store.find(ino):
             return admin.Peeked(attributes)
         raise fail(errno.ENOENT)
@@ -168,8 +168,15 @@ class StatusReports:
             if isinstance(waiting, Job)
         )
         locks = some(admin.HeldLock(by, name_of(by), lock) for by, lock in self._locking.table.on_file(ino))
+        exclusive_holder = self._store.delegated.get(ino)
         holders = [
-            admin.Holder(client, name_of(client), held.tokens, some(iter(held.read)), some(iter(held.write)))
+            admin.Holder(
+                client,
+                name_of(client),
+                held.tokens | EXCLUSIVE * (client == exclusive_holder),
+                some(iter(held.read)),
+                some(iter(held.write)),
+            )
             for client, held in self._tokens.holdings(ino).items()
         ]
         return admin.Holders(holders, locks, waiters, complete=room > 0)
