@@ -168,12 +168,12 @@ class StatusReports:
             if isinstance(waiting, Job)
         )
         locks = some(admin.HeldLock(by, name_of(by), lock) for by, lock in self._locking.table.on_file(ino))
-        exclusive_holder = self._store.delegated.get(ino)
+        exclusive = EXCLUSIVE if ino in self._store.delegated else 0  # then only one client has tokens
         holders = [
             admin.Holder(
                 client,
                 name_of(client),
-                held.tokens | EXCLUSIVE * (client == exclusive_holder),
+                held.tokens and held.tokens | exclusive,
                 some(iter(held.read)),
                 some(iter(held.write)),
             )
