@@ -41,12 +41,14 @@ GREETING = struct.pack("=IIQ24xIIII", 56, Opcode.INIT, 1, 7, 13, 0, Feature.READ
 class _Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], bytes]) -> None:
+    def __init__(
+        self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], Awaitable[bytes]]
+    ) -> None:
         self._space, self._target_of = space, target_of
 
     async def readlink(self, inode: int, ctx: pyfuse3.RequestContext) -> bytes:
         with _as_fuse_error():
-            return self._target_of(inode)
+            return await self._target_of(inode)
 
     async def statfs(self, ctx: pyfuse3.RequestContext) -> pyfuse3.StatvfsData:
         with _as_fuse_error():
@@ -61,7 +63,9 @@ class _Operations(pyfuse3.Operations):
 class Binding:
     """Call `mount` or `adopt`, then `start`, and at last `close`, once the nursery of `start` has ended."""
 
-    def __init__(self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], bytes]) -> None:
+    def __init__(
+        self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], Awaitable[bytes]]
+    ) -> None:
         """`target_of` gives the target of the symbolic link with a node id."""
         self.handlers: dict[int, Handler] = dict.fromkeys((Opcode.STATFS, Opcode.READLINK), self._relay)
         self._operations = _Operations(space, target_of)

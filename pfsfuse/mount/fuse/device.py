@@ -39,7 +39,8 @@ class _State:
     mount_point: Path = Path("/")
     init_request: bytes = b""
     kernel_minor: int = 0
-    granted: int = 0  # of `Feature`
+    declined: int = 0  # the `Feature` flags not to ask for; set before mounting
+    granted: int = 0
     counts: Counter[int] = field(default_factory=Counter)  # requests so far, by opcode
     logs_requests: bool = False
 
@@ -50,7 +51,7 @@ state = _State()
 def negotiate(init_request: bytes) -> bytes:
     """Record what the kernel offers. Returns the reply to its INIT."""
     minor, read_ahead, flags, upper_flags = INIT_IN.unpack_from(init_request + bytes(4), IN_HEADER.size)
-    granted = (flags | upper_flags << 32) & sum(Feature)
+    granted = (flags | upper_flags << 32) & sum(Feature) & ~state.declined
     state.init_request, state.kernel_minor, state.granted = init_request, minor, granted
     limits = MAX_BACKGROUND, MAX_BACKGROUND, MAX_WRITE_BYTES, 1, MAX_WRITE_BYTES // PAGE
     return INIT_OUT.pack(MAJOR, MINOR, read_ahead, granted & 0xFFFF_FFFF, *limits, granted >> 32)

@@ -53,7 +53,7 @@ class NameHandlers(AttributeHandlers):
         """For a successor daemon, since the kernel still uses the handles of earlier ones."""
         self._handle_numbers = itertools.count(first)
 
-    def target_of(self, node_id: int) -> bytes:
+    async def target_of(self, node_id: int) -> bytes:
         return self._nodes[node_id].inode.attributes.target
 
     async def lookup(self, request: Request) -> bytes:
@@ -64,6 +64,8 @@ class NameHandlers(AttributeHandlers):
         inode = await self._names.lookup(parent.inode, name)
         if inode is None:
             return self._kernel.absent(parent, name)
+        if inode.directory:
+            self._kernel.drop_old_place(parent, inode)
         node = self._looked_up(request, parent, name, inode)
         if node.lookups > 1:  # the kernel may be revalidating the name, which it does without a lock
             receipts.expect(request, inode.ino)
@@ -224,7 +226,8 @@ class NameHandlers(AttributeHandlers):
         await self._names.perform(
             wire.Rename(request.node, name, new_parent_id, new_name, flags, request.uid, request.gid)
         )
-        replaced = nodes.bind(new_parent, new_name, nodes.bind(parent, name, None))
+        moved = nodes.bind(parent, name, None)
+        replaced = nodes.bind(new_parent, new_name, moved)
         if flags & wire.RENAME_EXCHANGE:
             nodes.bind(parent, name, replaced)
         return b""

@@ -96,6 +96,16 @@ class KernelCache(InvalidationHooks):
         replies.append((now + name_s, parent, name))
         return entry_header(0, name_s, 0) + NO_ATTRIBUTES
 
+    def drop_old_place(self, parent: Node, directory: Inode) -> None:
+        """Before a LOOKUP is answered with a directory that the kernel may know under another parent.
+
+        The kernel would have to move it, and fails the call with ESTALE if a rename holds the locks for that.
+        A directory has no pages, so pruning it waits for nothing.
+        """
+        node = self._nodes.by_ino.get(directory.ino)
+        if node and device.can_prune() and not any(ino == parent.inode.ino for ino, _ in node.dentries):
+            device.prune([directory.ino])
+
     async def drop_tokens(self, revoked: list[tuple[Inode, int]]) -> None:
         by_ino, now = self._nodes.by_ino, monotonic()
         known = {inode.ino: by_ino[inode.ino] for inode, _ in revoked if inode.ino in by_ino}
