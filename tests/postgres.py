@@ -7,7 +7,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import psycopg
@@ -61,9 +61,33 @@ class Postgres:
             connection.execute(f"CREATE DATABASE {name}")
         return self.url(name)
 
-    def _answers(self) -> bool:
+    @contextlib.contextmanager
+    def pooler(self) -> Iterator[Callable[[str], str]]:
+        """PgBouncer in transaction mode. Gives a function that routes a database's URL through it."""
+        program = Path("/usr/sbin/pgbouncer")
+        if not program.exists():
+            subprocess.run([ROOT / "scripts" / "packages", "pgbouncer"], check=True)
+        [address] = free_addresses(1)
+        (self._directory / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host={self._address.host} port={self._address.port} user=pfs\n"
+            f"[pgbouncer]\nlisten_addr = {address.host}\nlisten_port = {address.port}\n"
+            "unix_socket_dir =\nauth_type = any\npool_mode = transaction\n"
+        )
+
+        def through(url: str) -> str:
+            return url.replace(str(self._address), str(address))
+
+        command = [program, "--quiet", "pgbouncer.ini"]
+        with subprocess.Popen(command, cwd=self._directory, **USER) as process:
+            try:
+                wait_until(lambda: self._answers(through(self.url("postgres"))), "PgBouncer to start", 60)
+                yield through
+            finally:
+                process.kill()
+
+    def _answers(self, url: str = "") -> bool:
         assert self._process.poll() is None, (self._directory / "log").read_text()
-        with contextlib.suppress(psycopg.OperationalError), psycopg.connect(self.url("postgres")):
+        with contextlib.suppress(psycopg.OperationalError), psycopg.connect(url or self.url("postgres")):
             return True
         return False
 

@@ -14,7 +14,7 @@ import msgspec
 from pfsfuse.errors import UserError
 
 MAGIC: bytes = msgpack.packb("pfsfuse backup")
-VERSION = 1
+VERSION = 2  # version 1 has the same framing, and is read too
 TRAILER_BYTES = len(msgpack.packb(hashlib.sha256().digest()))
 CHUNK_BYTES = 1 << 20
 MAX_VALUE_BYTES = 512 << 20
@@ -62,7 +62,7 @@ class BackupReader:
             raise UserError(f"{name} is damaged or incomplete: its checksum does not match")
         file.seek(len(MAGIC))
         self._unpacker = msgpack.Unpacker(file, max_buffer_size=MAX_VALUE_BYTES)
-        if (version := self._next(int)) != VERSION:
+        if not 1 <= (version := self._next(int)) <= VERSION:
             raise UserError(f"{name} has backup format {version}, not {VERSION}; upgrade pfsfuse")
         self.header: Header = self._next(Header)
 

@@ -10,7 +10,7 @@ from typing import Any, Generic, cast
 import trio
 
 from pfsfuse.config import Address, Config
-from pfsfuse.errors import fail
+from pfsfuse.errors import fail, first_cause
 from pfsfuse.protocol.messages.base import Failure, Message, Ping, ReplyT, Request
 from pfsfuse.rpc import handshake
 from pfsfuse.rpc.connection import Connection
@@ -186,7 +186,8 @@ class Channel:
             try:
                 connection = await self._dial()
             except OSError as error:
-                self._note_unreachable(error.__cause__ if isinstance(error.__cause__, OSError) else error)
+                cause = first_cause(error.__cause__ or error)
+                self._note_unreachable(cause if isinstance(cause, OSError) else error)
             else:
                 if await self._use(connection):
                     delay_s = 0.0

@@ -1,21 +1,28 @@
 """`python -m pfsfuse.servers.fileserver CONFIG NAME [--format] [--replace]`"""
 
 import argparse
+import errno
 import logging
 import signal
 import sqlite3
 import sys
+from functools import partial
 
+import msgspec
 import trio
 
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.model import server_named
-from pfsfuse.errors import UserError
+from pfsfuse.errors import UserError, fail
 from pfsfuse.monitoring.metrics import Endpoint, Reading, file_server_metrics
 from pfsfuse.monitoring.problems import file_server_problems
+from pfsfuse.protocol.messages.stores import Enrol
+from pfsfuse.rpc.handshake import ServerIdentity
 from pfsfuse.rpc.listener import Listener
 from pfsfuse.rpc.message_sets import DATA
-from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
+from pfsfuse.servers.directory import read_identity, save_identity
+from pfsfuse.servers.fileserver import startup
+from pfsfuse.servers.fileserver.backups import BackupFolder
 from pfsfuse.servers.fileserver.connection import Session
 from pfsfuse.servers.fileserver.handlers import Handlers
 from pfsfuse.servers.fileserver.journal import recovery
@@ -36,7 +43,9 @@ def main() -> None:
     parser.add_argument("config", metavar="CONFIG")
     parser.add_argument("name", metavar="NAME")
     parser.add_argument("--format", action="store_true", help="initialise an empty directory")
-    parser.add_argument("--replace", action="store_true", help="start empty, in place of a disk that is gone")
+    parser.add_argument(
+        "--replace", action="store_true", help="start empty, in place of a lost or damaged store"
+    )
     options = parser.parse_args()
     setup_logging(options.name)
     tune_process()
@@ -50,12 +59,12 @@ def main() -> None:
 
 def _run(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
     try:
-        _prepare_directory(config, server, may_format, replace)
+        startup.prepare_directory(config, server, may_format=may_format, replacing=replace)
         listener = Listener(config, server, DATA)
         endpoint = Endpoint(server.metrics)
-        store = recovery.open_store(
-            server.directory, config.block_bytes, server.capacity_bytes, recovery.boot_id()
-        )
+        store = startup.open_store(config, server, replacing=replace)
+        identity = read_identity(server.directory)
+        listener.identity = ServerIdentity(identity.file_system, identity.store, replace)
     except (OSError, sqlite3.Error) as error:
         raise UserError(f"cannot use {server.directory}: {error}") from None
     trio.run(_serve, config, server, listener, endpoint, store)
@@ -66,24 +75,6 @@ def _run(config: Config, server: ServerConfig, may_format: bool, replace: bool) 
     log.info("stopped")
 
 
-def _prepare_directory(config: Config, server: ServerConfig, may_format: bool, replace: bool) -> None:
-    directory = server.directory
-    try:
-        fresh = claim_directory(
-            config, server, kind="file server", format_version=recovery.FORMAT_VERSION, may_format=may_format
-        )
-    except BlockSizeChanged as change:
-        if recovery.holds_data(directory):
-            raise
-        change.accept()
-        fresh = False
-    if not recovery.is_formatted(directory):
-        if not may_format:
-            raise UserError(f"{directory} has no index; empty it and start with --replace")
-        # An earlier start was cut short or the index is lost, and nothing here tells which.
-        recovery.format_store(directory, rebuilding=replace or not fresh)
-
-
 async def _serve(
     config: Config, server: ServerConfig, listener: Listener, endpoint: Endpoint, store: Store
 ) -> None:
@@ -91,6 +82,8 @@ async def _serve(
         async with trio.open_nursery() as nursery:
             checkpointer = Checkpointer(store)
             handlers = Handlers(store, checkpointer, ReplicaPull(config, store, checkpointer, nursery))
+            handlers.route(Enrol, partial(_enrol, server, listener, handlers))
+            BackupFolder(server.directory, handlers)
             nursery.start_soon(checkpointer.run)
             nursery.start_soon(listener.serve, lambda peer: Session(handlers, checkpointer, peer).run())
             nursery.start_soon(endpoint.serve, lambda: _reading(server.name, handlers))
@@ -98,6 +91,18 @@ async def _serve(
             announce_ready()
             await anext(signals)
             nursery.cancel_scope.cancel()
+
+
+async def _enrol(server: ServerConfig, listener: Listener, handlers: Handlers, request: Enrol) -> None:
+    if listener.identity.file_system not in (0, request.file_system):
+        raise fail(errno.EEXIST, "this store belongs to another file system")
+    if not listener.identity.file_system:
+        identity = read_identity(server.directory)
+        identity.file_system = request.file_system
+        save_identity(server.directory, identity)
+        listener.identity = msgspec.structs.replace(listener.identity, file_system=request.file_system)
+    if request.rebuild:
+        await handlers.begin_rebuild()
 
 
 def _reading(name: str, handlers: Handlers) -> Reading:

@@ -2,24 +2,27 @@
 
 import argparse
 import contextlib
+import errno
 import logging
 import os
 import signal
-import sqlite3
 import sys
 from typing import NoReturn
 
+import msgspec
 import trio
 
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.model import server_named
 from pfsfuse.errors import UserError, first_cause
+from pfsfuse.rpc.handshake import ServerIdentity
 from pfsfuse.rpc.listener import Listener
 from pfsfuse.rpc.message_sets import METADATA
-from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
+from pfsfuse.servers.directory import METADATA_SERVER, BlockSizeChanged, claim_directory
+from pfsfuse.servers.metadata.db import file_system
 from pfsfuse.servers.metadata.db.backends import open_sqlite
-from pfsfuse.servers.metadata.db.database import BATCH_ROWS, FORMAT_VERSION, Database
-from pfsfuse.servers.metadata.db.store import decode_attributes
+from pfsfuse.servers.metadata.db.database import FORMAT_VERSION, Database
+from pfsfuse.servers.metadata.fileservers.startup import prepare_file_system
 from pfsfuse.servers.metadata.server import start_server
 from pfsfuse.servers.metadata.service.standby import Standby
 from pfsfuse.system.logs import setup_logging
@@ -46,13 +49,20 @@ def main() -> None:
         server = server_named(options.name, config.metadata_servers, "metadata server")
         trio.run(_Program(config, server, options.format, options.deposed).run)
     except Exception as error:  # not except*, which wraps an exit in a group before Python 3.11.4
-        if not isinstance(cause := first_cause(error), UserError):
+        cause = first_cause(error)
+        if isinstance(cause, msgspec.DecodeError):
+            sys.exit(f"an inode in the metadata database is damaged ({cause}); run `pfs restore CONFIG`")
+        if isinstance(cause, OSError) and cause.errno in (errno.EIO, errno.ENOSPC):
+            sys.exit(cause.strerror)
+        if not isinstance(cause, UserError):
             raise
         sys.exit(str(cause))
     log.info("stopped")
 
 
 class _Program:
+    """Claims the directory, waits to be the active server, checks the database, and then serves."""
+
     def __init__(self, config: Config, server: ServerConfig, may_format: bool, was_deposed: bool) -> None:
         self._config, self._server = config, server
         self._may_format, self._was_deposed = may_format, was_deposed
@@ -76,10 +86,12 @@ class _Program:
         new_block_size = self._claim_directory()
         with contextlib.closing(await self._open_database()) as database:
             if new_block_size:
-                if _has_other_block_size(database, config.block_bytes):
+                if file_system.block_size_in_use(database) not in (None, config.block_bytes):
                     raise new_block_size
                 new_block_size.accept()
+            await prepare_file_system(config, database, may_format=self._may_format)
             listener = Listener(config, server, METADATA)
+            listener.identity = ServerIdentity(file_system.id_of(database))
             async with trio.open_nursery() as nursery:
                 dispatcher = start_server(config, server.name, database, nursery)
                 nursery.start_soon(listener.serve, dispatcher.attend)
@@ -93,7 +105,7 @@ class _Program:
             claim_directory(
                 self._config,
                 self._server,
-                kind="metadata server",
+                kind=METADATA_SERVER,
                 format_version=FORMAT_VERSION,
                 may_format=self._may_format,
             )
@@ -108,8 +120,8 @@ class _Program:
                 return open_sqlite(server.directory, may_create=self._may_format)
             standby = Standby(config, server, may_format=self._may_format, patient=self._was_deposed)
             database = await standby.until_active()
-        except (OSError, sqlite3.Error) as error:
-            raise UserError(f"cannot use {server.directory}: {error}") from None
+        except OSError as error:
+            raise UserError(f"cannot use {server.directory}: {error.strerror}") from None
         database.on_lost = self._start_again
         return database
 
@@ -119,17 +131,6 @@ class _Program:
         if self._stopping:
             os._exit(0)
         os.execv(sys.executable, sys.orig_argv + [DEPOSED] * (not self._was_deposed))
-
-
-def _has_other_block_size(database: Database, block_bytes: int) -> bool:
-    """All files have the same one, so the first tells."""
-    after, query = 0, "SELECT ino, attributes FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?"
-    while rows := database.execute(query, (after, BATCH_ROWS)):
-        for _, encoded in rows:
-            if recipe := decode_attributes(encoded).recipe:
-                return recipe.block_size != block_bytes
-        after = rows[-1][0]
-    return False
 
 
 if __name__ == "__main__":

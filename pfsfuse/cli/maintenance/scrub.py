@@ -13,7 +13,7 @@ from pfsfuse.protocol.messages.maintenance import StartScrub
 @click.command()
 @click.argument("path", metavar="CONFIG", type=click.Path(path_type=Path))
 def scrub(path: Path) -> int:
-    """Verify all data, and mend bad blocks from other replicas.
+    """Verify all data, and repair bad blocks from other replicas.
 
     The cluster stays in use. Exits with 0 if no bad block remains.
     """

@@ -3,7 +3,6 @@
 from pfsfuse.servers.metadata.db.database import Database
 
 IDS = "ids"  # no id from here on has been used
-FORMAT = "format"  # of the rows; absent in format 1
 FILE_SYSTEM = "file_system"
 LAST_BACKUP = "last_backup"  # when the newest automatic backup was taken, in nanoseconds since 1970
 RESTORED_GENERATION = "restored_generation"  # what the last restore gave every file

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Row = tuple[Any, ...]
 
 # name: (columns, primary key). BLOB and BIGINT are the only types besides TEXT.

@@ -1,14 +1,9 @@
 """The garbage collector's queues: objects to delete, and files whose truncations are still to be sent."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from pfsfuse.servers.metadata.db.database import Database
 from pfsfuse.servers.metadata.db.servers import REMOVED
-
-
-def add_garbage(database: Database, objects: Sequence[tuple[str, int]]) -> None:
-    """Each is a server and an object."""
-    database.execute_many("INSERT INTO garbage VALUES (?, ?) ON CONFLICT DO NOTHING", objects)
 
 
 def garbage_on(database: Database, server: str, after: int, limit: int) -> list[int]:

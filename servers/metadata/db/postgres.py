@@ -167,7 +167,8 @@ class PostgresDatabase:
             self._trusted_until = sent_at + TRUSTED_S
 
     def rollback(self) -> None:
-        self._end("ROLLBACK")
+        if not self._connection.closed:
+            self._end("ROLLBACK")
 
     def sync(self) -> None:
         """Every commit has waited for PostgreSQL's disk."""

@@ -16,18 +16,25 @@ from pfsfuse.protocol.messages.metadata import FileServer
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import DATA
+from pfsfuse.servers.metadata.db import servers
+from pfsfuse.servers.metadata.db.servers import ACTIVE, DRAINING, REMOVED
 from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.fileservers.enrolment import Enrolment
 
 POLL_S = 2.0
 MIN_POLL_S = 0.05
 FRESH_WITHIN_S = 0.5
-ACTIVE, DRAINING, REMOVED = "active", "draining", "removed"
+__all__ = ["ACTIVE", "DRAINING", "REMOVED", "Member", "ServerRegistry"]
 
 
 class WatchedChannel(Channel):
     """Tells of a broken connection, so that a restart is noticed without waiting for the next poll."""
 
     broke: trio.Event
+    enrolment: Enrolment
+
+    async def greet(self) -> None:
+        await self.enrolment.admit(self)
 
     def disconnected(self) -> None:
         self.broke.set()
@@ -63,17 +70,25 @@ class Member:
 
 
 class ServerRegistry:
+    """The metadata server's view of the file servers: a channel to each, and its latest health report.
+
+    Membership is stored in the database, and the configuration only adds names and moves addresses. A
+    channel carries no call until `Enrolment` has accepted the store that answers on it. Each member is
+    polled every two seconds and after a broken connection, and `health_watchers` see every report.
+    """
+
     def __init__(self, config: Config, store: Store, nursery: trio.Nursery) -> None:
         self.members: dict[str, Member] = {}
         self.health_watchers: list[Callable[[Member], None]] = []
         self.pinned: Counter[int] = Counter()  # objects, see `pin`
         self._config, self._store, self._nursery = config, store, nursery
+        self._enrolment = Enrolment(store)
         with store.transaction():
             for server in config.file_servers:
-                self._record(server.name, server.address)
-        for name, host, port, state in store.execute("SELECT * FROM servers ORDER BY name"):
+                servers.save_address(store.database, server.name, server.address)
+        for name, address, state in servers.all_servers(store.database):
             if state != REMOVED:
-                self._enrol(name, Address(host, port), state)
+                self._connect(name, address, state)
 
     def member(self, name: str) -> Member:
         if member := self.members.get(name):
@@ -81,18 +96,16 @@ class ServerRegistry:
         raise fail(errno.ENOENT, f"no file server is named {name!r}; there are: {', '.join(self.members)}")
 
     def is_removed(self, name: str) -> bool:
-        return bool(
-            self._store.execute("SELECT 1 FROM servers WHERE name = ? AND state = ?", (name, REMOVED))
-        )
+        return servers.state_of(self._store.database, name) == REMOVED
 
     def add(self, name: str, address: Address) -> None:
         """A member keeps its state, and moves to the address."""
         member = self.members.get(name)
         with self._store.transaction():
-            self._record(name, address)
+            servers.save_address(self._store.database, name, address)
             self._record_state(name, member.state if member else ACTIVE)
         if member is None:
-            self._enrol(name, address, ACTIVE)
+            self._connect(name, address, ACTIVE)
         elif member.channel.address != address:
             member.channel.servers = [(name, address)]
             if member.channel.connection:
@@ -115,11 +128,15 @@ class ServerRegistry:
 
     def directory(self) -> list[FileServer]:
         addresses = (member.channel.servers[0] for member in self.members.values())
-        return [FileServer(name, address.host, address.port) for name, address in addresses]
+        return [FileServer(name, at.host, at.port, self.store_of(name)) for name, at in addresses]
+
+    def store_of(self, name: str) -> int:
+        """The id of the store that is enrolled under the name; 0 if none is yet."""
+        return self._enrolment.store_of(name)
 
     @contextlib.contextmanager
     def pin(self, recipe: Recipe) -> Iterator[None]:
-        """For whoever copies the recipe's objects: the janitor neither deletes them nor forgets their cuts.
+        """For whoever copies the recipe's objects: they are not deleted, and their truncations stay listed.
 
         A copy would otherwise bring back a deleted object, or keep bytes that were cut off.
         """
@@ -138,20 +155,13 @@ class ServerRegistry:
                     if member.channel.ready or not member.channel.unreachable:
                         nursery.start_soon(self._describe, member)
 
-    def _record(self, name: str, address: Address) -> None:
-        self._store.execute(
-            "INSERT INTO servers VALUES (?, ?, ?, ?)"
-            " ON CONFLICT (name) DO UPDATE SET host = excluded.host, port = excluded.port",
-            (name, address.host, address.port, ACTIVE),
-        )
-
     def _record_state(self, name: str, state: str) -> None:
-        self._store.execute("UPDATE servers SET state = ? WHERE name = ?", (state, name))
+        servers.save_state(self._store.database, name, state)
         self._store.must_sync = True
 
-    def _enrol(self, name: str, address: Address, state: str) -> None:
+    def _connect(self, name: str, address: Address, state: str) -> None:
         channel = WatchedChannel(self._config, [(name, address)], DATA, self._config.io_timeout_s)
-        channel.broke = trio.Event()
+        channel.broke, channel.enrolment = trio.Event(), self._enrolment
         self.members[name] = Member(name, state, channel)
         self._nursery.start_soon(channel.run)
         self._nursery.start_soon(self._poll, self.members[name])

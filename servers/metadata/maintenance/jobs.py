@@ -1,4 +1,4 @@
-"""Runs an operator's fsck, scrub or backup for as long as the command stays, and starts the collector."""
+"""Runs an operator's fsck, scrub or backup for as long as the command stays, and the periodic jobs."""
 
 import errno
 import logging
@@ -11,6 +11,7 @@ import trio
 from pfsfuse.errors import fail, first_cause
 from pfsfuse.protocol.messages import maintenance as wire
 from pfsfuse.protocol.messages.base import Done, Message
+from pfsfuse.servers.metadata.maintenance.backup.automatic import back_up_for_ever
 from pfsfuse.servers.metadata.maintenance.backup.dump import backup
 from pfsfuse.servers.metadata.maintenance.fsck.checks import fsck, scrub
 from pfsfuse.servers.metadata.maintenance.fsck.collector import collect_for_ever
@@ -26,49 +27,52 @@ Work = Callable[[Context, ProgressQueue], Awaitable[None]]
 
 
 def start_maintenance(context: Context) -> None:
-    upkeep = _Jobs(context)
+    jobs = _Jobs(context)
     for kind in wire.StartFsck, wire.StartScrub, wire.StartBackup:
-        context.dispatcher.route(kind, upkeep.start, needs_session=False, during_grace=True)
-    context.dispatcher.route_task(wire.GetProgress, upkeep.progress, needs_session=False)
+        context.dispatcher.route(kind, jobs.start, needs_session=False, during_grace=True)
+    context.dispatcher.route_task(wire.GetProgress, jobs.progress, needs_session=False)
     context.nursery.start_soon(collect_for_ever, context)
+    context.nursery.start_soon(back_up_for_ever, context)
 
 
 class _Jobs:
+    """One job for each operator's connection. It is cancelled when the command leaves or stops asking."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._outboxes: dict[Peer | None, ProgressQueue] = {}
+        self._queues: dict[Peer | None, ProgressQueue] = {}
 
     def start(self, job: Job, request: Message) -> Done:
-        if not job.peer or job.peer in self._outboxes or len(self._outboxes) >= MAX_AT_ONCE:
+        if not job.peer or job.peer in self._queues or len(self._queues) >= MAX_AT_ONCE:
             raise fail(errno.EBUSY, "too many checks and backups are running")
         work: Work = scrub if isinstance(request, wire.StartScrub) else backup
         if isinstance(request, wire.StartFsck):
             work = partial(fsck, repair=request.repair)
-        self._outboxes[job.peer] = ProgressQueue()
+        self._queues[job.peer] = ProgressQueue()
         self._context.nursery.start_soon(self._attend, job.peer, work)
         return Done()
 
     async def progress(self, job: Job, request: wire.GetProgress) -> wire.Progress:
-        if progress_queue := self._outboxes.get(job.peer):
-            return await progress_queue.take()
+        if progress := self._queues.get(job.peer):
+            return await progress.take()
         raise fail(errno.ECONNRESET, "the metadata server dropped the work; run the command again")
 
     async def _attend(self, peer: Peer, work: Work) -> None:
-        progress_queue = self._outboxes[peer]
+        progress = self._queues[peer]
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._run, work, progress_queue)
-            while not peer.connection.closed and trio.current_time() - progress_queue.asked_at < PATIENCE_S:
+            nursery.start_soon(self._run, work, progress)
+            while not peer.connection.closed and trio.current_time() - progress.asked_at < PATIENCE_S:
                 await trio.sleep(WATCH_S)
             nursery.cancel_scope.cancel()
-        del self._outboxes[peer]
+        del self._queues[peer]
 
-    async def _run(self, work: Work, progress_queue: ProgressQueue) -> None:
+    async def _run(self, work: Work, progress: ProgressQueue) -> None:
         failure = None
         try:
-            await work(self._context, progress_queue)
+            await work(self._context, progress)
         except* (OSError, sqlite3.OperationalError) as errors:
             failure = fail(errno.EIO, f"the metadata server could not finish: {first_cause(errors)}")
         except* Exception:
             log.exception("a check or a backup failed")
             failure = fail(errno.EIO, "the metadata server failed; see its log")
-        progress_queue.finish(failure)
+        progress.finish(failure)

@@ -39,7 +39,7 @@ def test_every_changed_or_missing_byte_is_noticed():
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(backup_format, "VERSION", 2)
+        patch.setattr(backup_format, "VERSION", 3)
         newer = small_backup()
     with pytest.raises(UserError, match="upgrade"):
         BackupReader(io.BytesIO(newer), "backup")

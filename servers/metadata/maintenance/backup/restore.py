@@ -1,4 +1,4 @@
-"""`python -m pfsfuse.servers.metadata.maintenance.backup.restore CONFIG FILE`: what `pfs restore` runs.
+"""`python -m pfsfuse.servers.metadata.maintenance.backup.restore CONFIG [FILE]`, run by `pfs restore`.
 
 Nothing is touched until the backup has been verified and loaded, and what it replaces is kept.
 """
@@ -6,45 +6,62 @@ Nothing is touched until the backup has been verified and loaded, and what it re
 import contextlib
 import os
 import shutil
-import sqlite3
 import sys
+import tempfile
 import time
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import BinaryIO
+
+import trio
 
 from pfsfuse.config import Config, ServerConfig, load_config
 from pfsfuse.config.values import format_size
-from pfsfuse.errors import UserError
+from pfsfuse.errors import UserError, first_cause
 from pfsfuse.protocol.backup_format import BackupReader, Header
-from pfsfuse.servers.directory import BlockSizeChanged, claim_directory
+from pfsfuse.rpc.handshake import HANDSHAKE_S
+from pfsfuse.servers.directory import METADATA_SERVER, BlockSizeChanged, claim_directory
 from pfsfuse.servers.metadata.db.backends import connect_postgres, mark_postgres, uses_sqlite
-from pfsfuse.servers.metadata.db.counters import counter
+from pfsfuse.servers.metadata.db.counters import IDS, counter
 from pfsfuse.servers.metadata.db.database import FORMAT_VERSION
-from pfsfuse.servers.metadata.db.sqlite import FILE_NAME, SqliteDatabase
-from pfsfuse.servers.metadata.maintenance.backup.loading import load
+from pfsfuse.servers.metadata.db.file_system import transaction
+from pfsfuse.servers.metadata.db.maintenance.load import load
+from pfsfuse.servers.metadata.db.sqlite import FILE_NAME, SqliteDatabase, next_id_in
+from pfsfuse.servers.metadata.fileservers.startup import highest_object, id_by_clock, reachable_file_servers
+from pfsfuse.servers.metadata.maintenance.backup.newest import fetch_newest
 from pfsfuse.system.files import sync_directory
 
 CLOCK_SKEW_NS = 60 * 10**9
 
 
 def main() -> None:
-    config_path, backup_path = sys.argv[1:]
+    config_path, *given = sys.argv[1:]
+    name = given[0] if given else None
     try:
         config = load_config(config_path)
-        with open(backup_path, "rb") as file:
-            backup = BackupReader(file, backup_path)
-            _check_fit(config, backup.header, backup_path)
-            (_into_postgres if config.database else _into_sqlite)(config, backup)
-    except (UserError, sqlite3.Error) as error:
-        sys.exit(str(error))
-    except OSError as error:
-        sys.exit(f"{error.filename}: {error.strerror}" if error.filename else error.strerror)
+        with open(name, "rb") if name else tempfile.TemporaryFile() as file:
+            backup, used_ids = trio.run(_consult_file_servers, config, file, name)
+            _check_fit(config, backup.header, name or "the backup")
+            (_into_postgres if config.database else _into_sqlite)(config, backup, used_ids)
+    except Exception as error:
+        if isinstance(cause := first_cause(error), OSError):
+            sys.exit(f"{cause.filename}: {cause.strerror}" if cause.filename else cause.strerror)
+        if not isinstance(cause, UserError):
+            raise
+        sys.exit(str(cause))
+
+
+async def _consult_file_servers(config: Config, file: BinaryIO, name: str | None) -> tuple[BackupReader, int]:
+    """The backup, and the highest id that may be in use. The clock stands in for servers that are down."""
+    async with reachable_file_servers(config, HANDSHAKE_S) as channels:
+        backup = BackupReader(file, name) if name else await fetch_newest(config, channels, file)
+        return backup, await highest_object(channels, max(id_by_clock(), 0))
 
 
 def _check_fit(config: Config, header: Header, name: str) -> None:
     if header.cluster != config.cluster:
         raise UserError(f"{name} is a backup of another cluster: {header.cluster!r}, not {config.cluster!r}")
-    if header.database_format != FORMAT_VERSION:
+    if header.database_format > FORMAT_VERSION:
         raise UserError(f"{name} holds metadata of format {header.database_format}; upgrade pfsfuse")
     if header.block_size != config.block_bytes:
         raise UserError(f"{name} needs a block_size of {format_size(header.block_size)}")
@@ -52,15 +69,15 @@ def _check_fit(config: Config, header: Header, name: str) -> None:
         raise UserError(f"{name} was taken in this machine's future; set the clock, which new ids depend on")
 
 
-def _into_sqlite(config: Config, backup: BackupReader) -> None:
+def _into_sqlite(config: Config, backup: BackupReader, used_ids: int) -> None:
     [server] = config.metadata_servers
     directory, draft = server.directory, server.directory / "restoring"
     _claim(config, server)
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()
     try:
-        with contextlib.closing(SqliteDatabase(draft)) as database:
-            inodes = load(database, backup, _ids_in_sqlite(directory))
+        with contextlib.closing(SqliteDatabase(draft)) as database, transaction(database):
+            inodes = load(database, backup, max(used_ids, next_id_in(directory)))
         if (draft / f"{FILE_NAME}-wal").exists():  # closing would have emptied the log into the file
             raise UserError(f"there is no room in {directory} for the restored database")
         _hand_over(draft / FILE_NAME, directory)
@@ -73,7 +90,7 @@ def _into_sqlite(config: Config, backup: BackupReader) -> None:
     print(f"Restored {inodes} inodes into {directory / FILE_NAME}.")
 
 
-def _into_postgres(config: Config, backup: BackupReader) -> None:
+def _into_postgres(config: Config, backup: BackupReader, used_ids: int) -> None:
     # Of several servers, the others' directories are on other hosts, and hold nothing.
     servers = config.metadata_servers
     local = [server for server in servers if len(servers) == 1 or uses_sqlite(server.directory)][:1]
@@ -82,14 +99,14 @@ def _into_postgres(config: Config, backup: BackupReader) -> None:
     with contextlib.closing(connect_postgres(config)) as database:
         if not database.take_lock():
             raise UserError("a metadata server is using the PostgreSQL database; stop them all first")
-        used_ids = [_ids_in_sqlite(server.directory) for server in local]
+        used_ids = max([used_ids, *(next_id_in(server.directory) for server in local)])
         kept = ""
         database.begin()
         if database.holds_file_system():
-            used_ids.append(counter(database, "ids"))
+            used_ids = max(used_ids, counter(database, IDS))
             kept = database.set_aside(f"replaced_{_now()}")
         database.create_tables()
-        inodes = load(database, backup, max(used_ids, default=0))
+        inodes = load(database, backup, used_ids)
         database.commit()
         if kept:
             print(f"The metadata that was there is in the schema {kept}.")
@@ -101,22 +118,7 @@ def _into_postgres(config: Config, backup: BackupReader) -> None:
 
 def _claim(config: Config, server: ServerConfig) -> None:
     with contextlib.suppress(BlockSizeChanged):  # the server accepts the backup's when it starts
-        claim_directory(
-            config, server, kind="metadata server", format_version=FORMAT_VERSION, may_format=True
-        )
-
-
-def _ids_in_sqlite(directory: Path) -> int:
-    """0 if it cannot tell: the database may be the reason for the restore."""
-    if not uses_sqlite(directory):
-        return 0
-    try:
-        with contextlib.closing(
-            sqlite3.connect(f"{(directory / FILE_NAME).as_uri()}?mode=ro", uri=True)
-        ) as old:
-            return int(old.execute("SELECT max(value) FROM counters WHERE name = 'ids'").fetchone()[0] or 0)
-    except sqlite3.Error:
-        return 0
+        claim_directory(config, server, kind=METADATA_SERVER, format_version=FORMAT_VERSION, may_format=True)
 
 
 def _set_sqlite_aside(directory: Path) -> None:

@@ -3,46 +3,46 @@
 from contextlib import closing
 
 from pfsfuse.protocol.messages.maintenance import Verdict
-from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
+from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
+from pfsfuse.servers.metadata.maintenance.fsck.channels import CheckChannels
 from pfsfuse.servers.metadata.maintenance.fsck.check_blocks import BlockCheck
 from pfsfuse.servers.metadata.maintenance.fsck.check_metadata import MetadataCheck
 from pfsfuse.servers.metadata.maintenance.fsck.orphans import Orphans, find_orphans
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
 from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
 from pfsfuse.servers.metadata.service.context import Context
 
 
-async def fsck(context: Context, progress_queue: ProgressQueue, *, repair: bool) -> None:
-    callers = Callers(context)
+async def fsck(context: Context, progress: ProgressQueue, *, repair: bool) -> None:
+    channels = CheckChannels(context)
     with closing(ScratchDatabase()) as scratch:
-        await _take(scratch, context, progress_queue)
-        await MetadataCheck(context, scratch, progress_queue, repair=repair).run()
-        async with callers.connected():
-            await BlockCheck(context, scratch, callers, progress_queue, verify=False, repair=repair).run()
-            orphans = await find_orphans(context.store, scratch, callers)
-        await _report_orphans(orphans, progress_queue, repair)
-    if repair and orphans.are_certain and not callers.away:
+        await _take(scratch, context, progress)
+        await MetadataCheck(context, scratch, progress, repair=repair).run()
+        async with channels.connected():
+            await BlockCheck(context, scratch, channels, progress, verify=False, repair=repair).run()
+            orphans = await find_orphans(context.store, scratch, channels)
+        await _report_orphans(orphans, progress, repair)
+    if repair and orphans.are_certain and not channels.away:
         orphans.keep_none()
-    await _report_away(context, callers, progress_queue)
+    await _report_away(context, channels, progress)
 
 
-async def scrub(context: Context, progress_queue: ProgressQueue) -> None:
-    callers = Callers(context)
+async def scrub(context: Context, progress: ProgressQueue) -> None:
+    channels = CheckChannels(context)
     with closing(ScratchDatabase()) as scratch:
-        await _take(scratch, context, progress_queue)
-        async with callers.connected():
-            await BlockCheck(context, scratch, callers, progress_queue, verify=True, repair=True).run()
-    await _report_away(context, callers, progress_queue)
+        await _take(scratch, context, progress)
+        async with channels.connected():
+            await BlockCheck(context, scratch, channels, progress, verify=True, repair=True).run()
+    await _report_away(context, channels, progress)
 
 
-async def _take(scratch: ScratchDatabase, context: Context, progress_queue: ProgressQueue) -> None:
-    await scratch.take(context.store)
-    progress_queue.inodes, progress_queue.total_bytes = scratch.inodes, scratch.stored_bytes
+async def _take(scratch: ScratchDatabase, context: Context, progress: ProgressQueue) -> None:
+    await scratch.take(context.store, context.requests.recall_all)
+    progress.inodes, progress.total_bytes = scratch.inodes, scratch.stored_bytes
 
 
-async def _report_orphans(orphans: Orphans, progress_queue: ProgressQueue, repair: bool) -> None:
+async def _report_orphans(orphans: Orphans, progress: ProgressQueue, repair: bool) -> None:
     if orphans.from_the_future:
-        await progress_queue.report(
+        await progress.report(
             "the file servers hold objects that are newer than the metadata; restore a backup"
         )
     if not orphans.are_certain:
@@ -55,10 +55,10 @@ async def _report_orphans(orphans: Orphans, progress_queue: ProgressQueue, repai
         if repair:
             await orphans.discard(kept=kept)
         for server, count in counts.items():
-            await progress_queue.report(f"{server}: {what}: {count}", Verdict.REPAIRED if repair else verdict)
+            await progress.report(f"{server}: {what}: {count}", Verdict.REPAIRED if repair else verdict)
 
 
-async def _report_away(context: Context, callers: Callers, progress_queue: ProgressQueue) -> None:
-    for name, cause in callers.away.items():
+async def _report_away(context: Context, channels: CheckChannels, progress: ProgressQueue) -> None:
+    for name, cause in channels.away.items():
         if name in context.registry.members:
-            await progress_queue.report(f"{name}: not checked: {cause}")
+            await progress.report(f"{name}: not checked: {cause}")

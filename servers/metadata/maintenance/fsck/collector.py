@@ -8,9 +8,10 @@ import trio
 
 from pfsfuse.errors import first_cause
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS
-from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
+from pfsfuse.servers.metadata.db.maintenance.live import unnamed_inodes
+from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
+from pfsfuse.servers.metadata.maintenance.fsck.channels import CheckChannels
 from pfsfuse.servers.metadata.maintenance.fsck.orphans import find_orphans
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
 from pfsfuse.servers.metadata.service.context import Context
 
 log = logging.getLogger(__name__)
@@ -35,19 +36,19 @@ async def collect_for_ever(context: Context) -> None:
 
 
 async def _free_inodes(context: Context) -> None:
-    after, query = 0, "SELECT ino FROM orphans WHERE ino > ? ORDER BY ino LIMIT ?"
-    while rows := context.store.execute(query, (after, BATCH_ROWS)):
-        context.requests.reap(ino for (ino,) in rows)
-        after = rows[-1][0]
+    after = 0
+    while inodes := unnamed_inodes(context.store.database, after, BATCH_ROWS):
+        context.requests.reap(inodes)
+        after = inodes[-1]
         await trio.lowlevel.checkpoint()
 
 
 async def _collect_objects(context: Context) -> None:
-    callers = Callers(context)
+    channels = CheckChannels(context)
     with closing(ScratchDatabase()) as scratch:
-        await scratch.take(context.store, objects_only=True)
-        async with callers.connected():
-            orphans = await find_orphans(context.store, scratch, callers)
+        await scratch.take(context.store, context.requests.recall_all, objects_only=True)
+        async with channels.connected():
+            orphans = await find_orphans(context.store, scratch, channels)
         if orphans.from_the_future:
             orphans.keep_all()
             log.error("the file servers hold objects that are newer than this database; restore a backup")

@@ -1,7 +1,7 @@
-"""Finds objects that no file names, and hands them to the janitor.
+"""Finds objects that no file names, and hands them to the garbage collector.
 
-An id enters a recipe in the transaction that draws it, so one below the survey's horizon that no recipe
-names is dead for good. Servers are not compared: a copy on its way to another server is no orphan.
+An id below the scan's horizon that no recipe names is dead for good. Servers are not compared: a copy on
+its way to another server is no orphan.
 """
 
 import contextlib
@@ -11,18 +11,11 @@ import trio
 
 from pfsfuse.protocol.messages.data import MAX_DESCRIBED, ListObjects
 from pfsfuse.protocol.ranges import Range
-from pfsfuse.servers.metadata.db.counters import counter, set_counter
-from pfsfuse.servers.metadata.db.database import BATCH_ROWS
+from pfsfuse.servers.metadata.db.counters import KEPT_FROM, KEPT_TO, counter, keep_objects, set_counter
+from pfsfuse.servers.metadata.db.maintenance.scan import unused_id
+from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.maintenance.backup.restored import KEPT_FROM, KEPT_TO, keep_objects
-from pfsfuse.servers.metadata.maintenance.fsck.callers import Callers
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
-from pfsfuse.servers.metadata.maintenance.scan import unused_id
-
-ORPHANS = """
-    FROM listed l WHERE object < ? AND (object >= ? AND object < ?) = ? AND object NOT IN named
-    AND NOT EXISTS (SELECT 1 FROM garbage g WHERE g.server = l.server AND g.object = l.object)
-"""
+from pfsfuse.servers.metadata.maintenance.fsck.channels import CheckChannels
 
 
 @dataclass(slots=True)
@@ -40,18 +33,13 @@ class Orphans:
         return not (self.from_the_future or self._scratch.unreadable)
 
     async def count(self, *, kept: bool) -> dict[str, int]:
-        return dict(
-            await self._scratch.select(f"SELECT server, count(*) {ORPHANS} GROUP BY 1", *self._of(kept))
-        )
+        return await self._scratch.count_orphans(self._kept, kept=kept)
 
     async def discard(self, *, kept: bool) -> int:
         store, count = self._store, 0
-        found = await self._scratch.select(f"SELECT server, object {ORPHANS}", *self._of(kept))
-        while rows := found.fetchmany(BATCH_ROWS):
+        for rows in await self._scratch.orphans(self._kept, kept=kept):
             with store.transaction():
-                store.note_chores()
-                for row in rows:
-                    store.add_garbage(*row)
+                store.add_all_garbage(rows)
             count += len(rows)
             await trio.lowlevel.checkpoint()
         return count
@@ -64,18 +52,15 @@ class Orphans:
         if self._kept[1]:
             set_counter(self._store.database, KEPT_TO, 0)
 
-    def _of(self, kept: bool) -> tuple[int, ...]:
-        return self._scratch.horizon, *self._kept, kept
 
-
-async def find_orphans(store: Store, scratch: ScratchDatabase, callers: Callers) -> Orphans:
-    """Call it after the survey is taken, or what was deleted in between would show."""
+async def find_orphans(store: Store, scratch: ScratchDatabase, channels: CheckChannels) -> Orphans:
+    """Call it after the scratch copy is taken, or what was deleted in between would show."""
     orphans = Orphans(store, scratch, (counter(store.database, KEPT_FROM), counter(store.database, KEPT_TO)))
-    for name in callers.channels:
+    for name in channels.by_name:
         after, more = 0, True
-        with contextlib.suppress(OSError):  # `callers` knows who is away
-            while more and (objects := (await callers.call(name, ListObjects(after))).objects):
-                scratch.insert("listed", [(name, found) for found in objects])
+        with contextlib.suppress(OSError):  # `channels` knows who is away
+            while more and (objects := (await channels.call(name, ListObjects(after))).objects):
+                scratch.add_listed(name, objects)
                 after, more = objects[-1], len(objects) == MAX_DESCRIBED
                 orphans.highest_id = max(orphans.highest_id, after)
     orphans.from_the_future = orphans.highest_id >= unused_id(store)

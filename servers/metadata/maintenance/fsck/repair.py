@@ -9,7 +9,8 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import RangeSet, units_of
-from pfsfuse.servers.metadata.maintenance.fsck.scratch_database import ScratchDatabase
+from pfsfuse.servers.metadata.db.maintenance import live
+from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
 from pfsfuse.servers.metadata.namespace.change import Change, content_of, names_of
 from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.service.context import Context
@@ -23,12 +24,12 @@ class Repair:
         self._namespace = Directories(context.store, context.placement)
 
     def remove_entry(self, parent: int, name: bytes, ino: int) -> Change:
-        binding = self._store.binding(parent, name)
-        if binding.ino != ino:
+        entry = self._store.entry(parent, name)
+        if entry.ino != ino:
             raise _changed()
         if self._store.find(ino):
             self._unchanged(ino)
-        self._store.rebind(binding, 0)
+        self._store.rebind(entry, 0)
         return Change(parent, [names_of(parent), names_of(ino)])
 
     def set_field(self, ino: int, field: str, value: int) -> Change:
@@ -38,19 +39,17 @@ class Repair:
     def recount_blocks(self, ino: int) -> Change:
         file = self._unchanged(ino)
         end = units_of(0, file.size, file.recipe.block_size)[1] if file.recipe else 0
-        stored = self._store.execute("SELECT start, stop FROM extents WHERE ino = ?", (ino,))
+        stored = live.stored_extents(self._store.database, ino)
         extents = RangeSet(stored if file.sparse else [(0, file.blocks)]).within(0, end)
         if file.sparse and file.blocks > sum(stop - start for start, stop in stored):
             raise fail(errno.EIO, "that would turn data into holes")
-        self.delete_rows("extents", ino)
-        for start, stop in extents if file.sparse else ():
-            self._store.execute("INSERT INTO extents VALUES (?, ?, ?)", (ino, stop, start))
+        live.replace_extents(self._store.database, ino, extents if file.sparse else ())
         blocks = RangeSet(extents).total()
         self._store.put(replace(file, blocks=blocks, sparse=file.sparse and blocks > 0))
         return Change(ino, [content_of(ino)])
 
-    def delete_rows(self, table: str, ino: int) -> Change:
-        self._store.execute(f"DELETE FROM {table} WHERE ino = ?", (ino,))
+    def delete_rows(self, table: live.SideTable, ino: int) -> Change:
+        live.delete_rows(self._store.database, table, ino)
         return Change(ino)
 
     def unlist_orphan(self, ino: int) -> Change:
@@ -61,14 +60,14 @@ class Repair:
 
     def list_orphan(self, ino: int) -> Change:
         self._unchanged(ino)
-        self._store.execute("INSERT INTO orphans VALUES (?) ON CONFLICT DO NOTHING", (ino,))
+        self._store.set_orphan(ino, True)
         return Change(ino)
 
     def give_name(self, ino: int) -> Change:
         store = self._store
         inode, root = self._unchanged(ino), store.get(ROOT)
         request = wire.Create(ROOT, LOST_AND_FOUND, stat.S_IFDIR | 0o700, root.uid, root.gid, exclusive=False)
-        change = self._namespace.create(request)
+        change = self._namespace.change(request)
         slot = self._namespace.resolve(change.subject, b"#%d" % ino)
         if slot.ino:
             raise fail(errno.EEXIST)
@@ -79,10 +78,9 @@ class Repair:
         return Change(ino, [*change.demands, names_of(home.ino), names_of(ino)])
 
     def _unchanged(self, ino: int) -> Attributes:
-        """What the survey says of an inode still holds if its change time does."""
+        """What the scratch copy says of an inode still holds if its change time does."""
         inode = self._store.find(ino)
-        [(changed,)] = self._scratch.quick("SELECT changed FROM nodes WHERE ino = ?", ino)
-        if not inode or inode.changed != changed:
+        if not inode or inode.changed != self._scratch.change_time(ino):
             raise _changed()
         return inode
 

@@ -1,6 +1,5 @@
 """Fills empty tables from a backup, and makes them safe to use beside file servers that have moved on."""
 
-import time
 from typing import Any
 
 import msgspec
@@ -9,23 +8,18 @@ from msgspec.structs import replace
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.backup_format import BackupReader
 from pfsfuse.protocol.recipe import Truncation
-from pfsfuse.servers.metadata.db.counters import counter, set_counter
+from pfsfuse.servers.metadata.db.counters import IDS, RESTORED_GENERATION, counter, keep_objects, set_counter
 from pfsfuse.servers.metadata.db.database import SESSION_TABLES, TABLES, Database
 from pfsfuse.servers.metadata.db.store import decode_attributes, encode_attributes
-from pfsfuse.servers.metadata.maintenance.backup.restored import RESTORED_GENERATION, keep_objects
 
-# The database that knew the last id may be gone, but no cluster draws ids faster than this clock does.
-ID_CLOCK_START_NS = 1_735_689_600 * 10**9  # 2025; inode numbers stay below 2**53 until 2061
-NS_PER_ID = 128
-# Without them a cut waits for the file's first use, and a copy that a drain has since put to use stays.
+# Left out, so a truncation waits for the file's first use, and a copy that is in use again by now stays.
 DESTRUCTIVE_TABLES = ("cuts", "garbage")
 
 
 def load(database: Database, backup: BackupReader, used_ids: int) -> int:
-    """`used_ids` comes from the database that this replaces. Returns the number of inodes."""
+    """Inside a transaction. No id above `used_ids` has ever been used. Returns the number of inodes."""
     next_id = backup.header.next_id
-    by_clock = (time.time_ns() - ID_CLOCK_START_NS) // NS_PER_ID
-    generation = max(by_clock, used_ids, next_id) + 2  # the one before it is for fsck, and is unused too
+    generation = max(used_ids, next_id) + 2  # the one before it is for fsck, and is unused too
     for table, rows in backup.batches():
         if table not in TABLES or any(len(row) != TABLES[table][0].count(",") + 1 for row in rows):
             raise UserError(f"the backup has rows that fit no table: {table!r:.100}")
@@ -34,7 +28,7 @@ def load(database: Database, backup: BackupReader, used_ids: int) -> int:
         if rows and table not in (*SESSION_TABLES, *DESTRUCTIVE_TABLES):
             marks = ", ".join([f"({', '.join('?' * len(rows[0]))})"] * len(rows))
             database.execute(f"INSERT INTO {table} VALUES {marks}", [cell for row in rows for cell in row])
-    set_counter(database, "ids", max(counter(database, "ids"), generation + 1))
+    set_counter(database, IDS, max(counter(database, IDS), generation + 1))
     set_counter(database, RESTORED_GENERATION, generation)
     keep_objects(database, next_id, generation)
     inodes: int = database.execute("SELECT count(*) FROM inodes")[0][0]

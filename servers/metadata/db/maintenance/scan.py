@@ -1,7 +1,7 @@
 """Reading whole tables of a live database as they were at one moment, without holding up requests."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +9,8 @@ import trio
 
 from pfsfuse.servers.metadata.db.database import Row, Snapshot
 from pfsfuse.servers.metadata.db.store import Store
+
+Barrier = Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,13 +31,19 @@ class Scan:
     horizon: int  # an id below this one that no row names will never be named
     _snapshot: Snapshot
 
-    def batches(self, sql: str) -> Batches:
-        return Batches(self._snapshot.batches(sql))
+    def rows_of(self, table: str, columns: str = "*") -> Batches:
+        return Batches(self._snapshot.batches(f"SELECT {columns} FROM {table}"))
 
 
-@contextmanager
-def scanning(store: Store) -> Iterator[Scan]:
+@asynccontextmanager
+async def scanning(store: Store, recall_all: Barrier) -> AsyncIterator[Scan]:
+    """Clients make ids from ranges that they were lent, and answer changes before the server has them.
+
+    So the order matters. Every loan below the horizon was made before `recall_all`, which ends the loans
+    and commits what came of them, and only then does the snapshot begin.
+    """
     horizon = unused_id(store)
+    await recall_all()
     with closing(store.database.snapshot()) as snapshot:
         yield Scan(horizon, snapshot)
 

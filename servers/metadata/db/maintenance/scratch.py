@@ -1,24 +1,24 @@
 """A digest of the metadata at one moment, in a temporary database where it can be indexed and joined."""
 
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 import trio
 
 from pfsfuse.protocol.attributes import ROOT, Attributes
-from pfsfuse.protocol.ranges import units_of
-from pfsfuse.servers.metadata.db.database import Row
+from pfsfuse.protocol.ranges import Range, units_of
+from pfsfuse.servers.metadata.db.database import BATCH_ROWS, Row
+from pfsfuse.servers.metadata.db.maintenance.scan import Barrier, scanning
 from pfsfuse.servers.metadata.db.store import Store, decode_attributes
-from pfsfuse.servers.metadata.maintenance.scan import scanning
 
 MAX_PATH_PARTS = 128
 SCHEMA = """
     PRAGMA journal_mode = OFF;
     BEGIN;
     CREATE TABLE nodes (ino INTEGER PRIMARY KEY, directory, nlink, parent INTEGER, changed, xattrs,
-                        blocks, sparse, end_block, has_data);
-    CREATE TABLE named (object INTEGER PRIMARY KEY);
+                        blocks, sparse, end_block);
+    CREATE TABLE named (first INTEGER, width INTEGER, PRIMARY KEY (first, width)) WITHOUT ROWID;
     CREATE TABLE garbage (server TEXT, object INTEGER, PRIMARY KEY (server, object));
     CREATE TABLE listed (server TEXT, object INTEGER);
     CREATE TABLE entries (parent INTEGER, name BLOB, ino INTEGER);
@@ -28,30 +28,57 @@ SCHEMA = """
 """
 COPIED = {"entries": "parent, name, ino", "extents": "ino, stop, start", "xattrs": "ino", "orphans": "ino"}
 INDEXED = ("entries", "ino"), ("entries", "parent"), ("xattrs", "ino")
+ORPHANS = """
+    FROM listed l WHERE object < ? AND (object >= ? AND object < ?) = ?
+    AND NOT EXISTS (SELECT 1 FROM named WHERE first BETWEEN object - ? AND object AND first + width > object)
+    AND NOT EXISTS (SELECT 1 FROM garbage g WHERE g.server = l.server AND g.object = l.object)
+"""
 
 
 class ScratchDatabase:
-    """An inode whose record cannot be read is a node with nulls, so that it matches no comparison."""
+    """One check's private copy of the metadata, and of the file servers' lists of objects.
+
+    Long statements run in a thread, and one task at a time may call them. An inode whose record cannot be
+    read is a node with nulls, so that it matches no comparison.
+    """
 
     def __init__(self) -> None:
-        self.horizon = self.inodes = self.unreadable = self.stored_bytes = 0
+        self.horizon = self.last_ino = self.inodes = self.unreadable = self.stored_bytes = 0
         self._scratch = sqlite3.connect("", isolation_level=None, check_same_thread=False)
         self._scratch.executescript(SCHEMA)
-        self._results = 0
+        self._results = self._max_width = 0
 
-    async def take(self, store: Store, *, objects_only: bool = False) -> None:
-        with scanning(store) as scan:
+    async def take(self, store: Store, recall_all: Barrier, *, objects_only: bool = False) -> None:
+        async with scanning(store, recall_all) as scan:
             self.horizon = scan.horizon
-            async for rows in scan.batches("SELECT ino, attributes FROM inodes"):
+            async for rows in scan.rows_of("inodes", "ino, attributes"):
                 self._add_inodes(rows, objects_only)
             copied = {"garbage": "server, object"} | ({} if objects_only else COPIED)
             for table, columns in copied.items():
-                async for rows in scan.batches(f"SELECT {columns} FROM {table}"):
-                    self.insert(table, rows)
+                async for rows in scan.rows_of(table, columns):
+                    self._insert(table, rows)
         for table, column in () if objects_only else INDEXED:
             await self.run(f"CREATE INDEX {table}_by_{column} ON {table} ({column})")
 
-    def insert(self, table: str, rows: Sequence[Row]) -> None:
+    def add_listed(self, server: str, objects: Iterable[int]) -> None:
+        self._insert("listed", [(server, one) for one in objects])
+
+    async def count_orphans(self, kept_range: Range, *, kept: bool) -> dict[str, int]:
+        """By server: the listed objects that no file names, inside the range or outside it."""
+        query = f"SELECT server, count(*) {ORPHANS} GROUP BY 1"
+        return dict(await self.select(query, self.horizon, *kept_range, kept, self._max_width))
+
+    async def orphans(self, kept_range: Range, *, kept: bool) -> Iterator[list[tuple[str, int]]]:
+        """The same, as batches of (server, object)."""
+        query = f"SELECT server, object {ORPHANS}"
+        found = await self.select(query, self.horizon, *kept_range, kept, self._max_width)
+        return iter(lambda: found.fetchmany(BATCH_ROWS), [])
+
+    def change_time(self, ino: int) -> int | None:
+        changed: int | None = self.quick("SELECT changed FROM nodes WHERE ino = ?", ino).fetchone()[0]
+        return changed
+
+    def _insert(self, table: str, rows: Sequence[Row]) -> None:
         if rows:
             marks = ", ".join("?" * len(rows[0]))
             self._scratch.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
@@ -71,37 +98,39 @@ class ScratchDatabase:
 
     def describe(self, ino: int, name: bytes | None = None) -> str:
         """A path of the inode, or of a name in it."""
-        context = [] if name is None else [name]
+        parts = [] if name is None else [name]
         seen: set[int] = set()
-        while ino != ROOT and ino not in seen and len(context) < MAX_PATH_PARTS:
+        while ino != ROOT and ino not in seen and len(parts) < MAX_PATH_PARTS:
             seen.add(ino)
             if not (row := self.quick("SELECT parent, name FROM entries WHERE ino = ?", ino).fetchone()):
                 break
             ino = row[0]
-            context.append(row[1])
-        path = b"".join(b"/" + part for part in reversed(context)).decode(errors="backslashreplace")
+            parts.append(row[1])
+        path = b"".join(b"/" + part for part in reversed(parts)).decode(errors="backslashreplace")
         return (path or "/") if ino == ROOT else f"inode {ino}{path}"
 
     def close(self) -> None:
         self._scratch.close()
 
-    def _add_inodes(self, rows: Iterable[Row], objects_only: bool) -> None:
+    def _add_inodes(self, rows: Sequence[Row], objects_only: bool) -> None:
         nodes: list[Row] = []
         objects: list[Row] = []
         for ino, encoded in rows:
-            self.inodes += 1
             try:
                 inode = decode_attributes(encoded)
             except (msgspec.DecodeError, TypeError):
                 self.unreadable += 1
-                nodes.append((ino, *[None] * 9))
+                nodes.append((ino, *[None] * 8))
                 continue
             if recipe := inode.recipe:
-                objects += [(recipe.object + column,) for column in range(recipe.stripe_width)]
+                objects.append((recipe.object, len(recipe.columns)))
+                self._max_width = max(self._max_width, len(recipe.columns))
             if not objects_only:
                 nodes.append(self._node(inode))
-        self.insert("nodes", nodes)
-        self.insert("named", objects)
+        self.inodes += len(rows)
+        self.last_ino = max(self.last_ino, *(row[0] for row in rows))
+        self._insert("nodes", nodes)
+        self._insert("named", objects)
 
     def _node(self, inode: Attributes) -> Row:
         end_block = stored_bytes = 0
@@ -110,4 +139,4 @@ class ScratchDatabase:
             stored_bytes = min(inode.blocks, end_block) * recipe.block_size * recipe.replicas
         self.stored_bytes += stored_bytes
         links = inode.is_directory, inode.nlink, inode.parent, inode.changed
-        return inode.ino, *links, inode.xattrs, inode.blocks, inode.sparse, end_block, stored_bytes > 0
+        return inode.ino, *links, inode.xattrs, inode.blocks, inode.sparse, end_block

@@ -1,0 +1,1 @@
+"""The SQL of fsck, the orphan collector, backup and restore."""
