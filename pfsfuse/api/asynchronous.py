@@ -2,17 +2,18 @@
 
 import contextlib
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import AbstractAsyncContextManager
 
 from pfsfuse.api.file_calls import FileCalls
 from pfsfuse.api.name_calls import NameCalls
+from pfsfuse.api.xattr_calls import XattrCalls
 from pfsfuse.client.core import open_core
 from pfsfuse.client.open_close import open_files
 from pfsfuse.config import Config, load_config
 
 
-class AsyncClient(NameCalls, FileCalls):
+class AsyncClient(NameCalls, XattrCalls, FileCalls):
     """One client of a cluster, with a cache and tokens of its own. Any number of tasks may share it."""
 
     async def counters(self) -> dict[str, int]:
@@ -21,17 +22,24 @@ class AsyncClient(NameCalls, FileCalls):
             return self._core.metrics()
 
     async def _finish(self) -> None:
-        """Raises if writes to a file that was left open were lost."""
-        errors = []
+        """Close the open files, and wait for the changes that were answered early. Raises if any was lost."""
+        core, errors = self._core, list[OSError]()
+
+        async def attempt(step: Awaitable[None]) -> None:
+            try:
+                await step
+            except OSError as error:
+                errors.append(error)
+
         try:
             for fd in list(self._descriptors):
-                try:
-                    await self.close(fd)
-                except OSError as error:
-                    errors.append(error)
+                await attempt(self.close(fd))
+            for file in list(core.table.writing):
+                await attempt(core.committer.finish_close(file))
+            await attempt(core.stream.wait(core.stream.last_sequence))
         finally:
             self._is_connected = False
-        if errors:
+        if errors := errors or list(core.stream.unreported.values()):
             raise errors[0]
 
 

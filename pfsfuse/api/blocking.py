@@ -47,7 +47,7 @@ class Client:
         self.disconnect()
 
     def disconnect(self) -> None:
-        """Close every descriptor and leave the cluster. Raises if writes to an open file were lost."""
+        """Close every descriptor and leave the cluster. Raises if a write or a change was lost."""
         self._is_connected = False
         if thread := self._threads.get(os.getpid()):
             thread.stop()

@@ -14,6 +14,11 @@ from pfsfuse.errors import fail
 
 
 class Calls:
+    """The state that AsyncClient's groups of methods share. Each method runs inside `self._call(path)`.
+
+    With `task_per_call`, the blocking client starts a task for each call, which already lets others run.
+    """
+
     def __init__(self, core: Core, copies: Files | None, *, task_per_call: bool) -> None:
         """`copies` is for open-to-close consistency."""
         self._core, self._copies, self._task_per_call = core, copies, task_per_call

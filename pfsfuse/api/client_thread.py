@@ -28,6 +28,11 @@ class Job(Generic[T]):
 
 
 class ClientThread:
+    """A thread with a trio loop and one connected AsyncClient. Any thread may `call`, and `stop` at the end.
+
+    Each call runs as a task of that loop while its caller blocks, so the client is used from one thread only.
+    """
+
     _token: trio.lowlevel.TrioToken
 
     def __init__(self, config: Config) -> None:

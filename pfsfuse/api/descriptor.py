@@ -14,6 +14,8 @@ from pfsfuse.system.condition import Condition
 
 @dataclass(slots=True, eq=False)
 class Descriptor:
+    """An open file with its position. Calls use it through a `Turn`, so that `close` can wait for them."""
+
     path: PathName
     content: StrictFile
     writable: bool

@@ -14,9 +14,11 @@ from pfsfuse.api.open_file import OpenCloseFile, StrictFile
 from pfsfuse.api.results import ReadResult, Stat, WriteResult, stat_of
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
+from pfsfuse.client.metadata import xattrs
+from pfsfuse.client.metadata.permissions import check_flags
 from pfsfuse.client.open_close import Files
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_FILE_BYTES
+from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_FILE_BYTES
 from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.rpc.frames import Buffer
 
@@ -43,6 +45,8 @@ class FileCalls(AttributeCalls):
             inode, writable = await walk.find(encode_path(path)), mode == "r+"
             if inode.file:
                 await walk.check(inode, os.R_OK | (os.W_OK if writable else 0))
+                if writable:  # under open-to-close consistency, every change replaces the whole file
+                    check_flags(inode.attributes, only_appends=not (truncate or self._copies))
             if truncate:
                 await self._drop_privileges(inode)
             if self._copies:
@@ -106,6 +110,7 @@ class FileCalls(AttributeCalls):
             async with self._using(file) as descriptor:
                 if not descriptor.writable:
                     raise fail(errno.EINVAL, "the file is open for reading only")
+                await self._check_flags(descriptor.content.inode)
                 await descriptor.content.truncate(size)
                 await self._drop_privileges(descriptor.content.inode)
         else:
@@ -113,6 +118,7 @@ class FileCalls(AttributeCalls):
                 inode = await walk.find(encode_path(file))
                 if inode.file:
                     await walk.check(inode, os.W_OK)
+                    check_flags(inode.attributes)
                 await self._core.writer.truncate(inode, size)
                 await self._drop_privileges(inode)
 
@@ -149,12 +155,21 @@ class FileCalls(AttributeCalls):
     async def _write(self, file: Descriptor, offset: int | None, data: Buffer) -> WriteResult:
         if not file.writable:
             raise fail(errno.EBADF, "the file is open for reading only")
+        inode = file.content.inode
+        await self._check_flags(inode, only_appends=offset is None)
         placed = await file.content.write(offset, data)
         if data:
-            await self._drop_privileges(file.content.inode)
+            await self._drop_privileges(inode)
         return WriteResult(len(data), placed.cache_hit, placed.offset)
 
+    async def _check_flags(self, inode: Inode, *, only_appends: bool = False) -> None:
+        if inode.attributes.flags & (IMMUTABLE | APPEND_ONLY):  # they may have been cleared since
+            check_flags(await self._core.names.attributes(inode), only_appends=only_appends)
+
     async def _drop_privileges(self, inode: Inode) -> None:
+        """A changed file loses its capabilities and, unless root changed it, its setuid and setgid bits."""
         mode = inode.attributes.mode
         if self._user.uid and (mode & stat.S_ISUID or (mode & stat.S_ISGID and mode & stat.S_IXGRP)):
             await self._core.set_attributes(inode, SetAttributes(inode.ino, drop_privileges=True))
+        if inode.attributes.xattrs:
+            await xattrs.drop_capabilities(self._core, inode)

@@ -26,12 +26,17 @@ class NameCalls(Calls):
     ) -> None:
         """Make an empty file; EEXIST if the name is taken. What is not given comes from the directory."""
         async with self._call(path) as walk:
-            request = self._creation(await walk.vacancy(encode_path(path)), stat.S_IFREG, mode)
+            place = await walk.vacancy(encode_path(path))
+            request, core = self._creation(place, stat.S_IFREG, mode), self._core
             if stripe_width is not None:
                 request.stripe_width = within("stripe_width", stripe_width, 1, MAX_SERVERS)
             if replicas is not None:
                 request.replicas = within("replicas", replicas, 1, MAX_SERVERS)
-            await self._core.names.perform(request)
+            # In a directory of its own the write token is free, and saves the first write a round trip.
+            request.write = bool(place.parent.tokens & wire.EXCLUSIVE)
+            inode = walk.hold((await core.names.create(request))[0])
+            if request.write:
+                core.close(core.open(inode, writable=True))  # so that the token goes back if no write follows
 
     async def mkdir(self, path: PathName, mode: int = 0o777) -> None:
         """Make a directory in one that exists."""
@@ -44,7 +49,7 @@ class NameCalls(Calls):
         async with self._call(target, path) as walk:
             text = encode_path(target)
             request = self._creation(await walk.vacancy(encode_path(path)), stat.S_IFLNK, 0)
-            request.mode, request.target = stat.S_IFLNK | 0o777, text
+            request.mode, request.umask, request.target = stat.S_IFLNK | 0o777, 0, text
             await self._core.names.perform(request)
 
     async def readlink(self, path: AnyStr | os.PathLike[AnyStr]) -> AnyStr:
@@ -117,5 +122,7 @@ class NameCalls(Calls):
             return [stat_of(name, await attributes(entries[name])) for name in sorted(entries)]
 
     def _creation(self, place: Place, kind: int, mode: int) -> wire.Create:
-        mode = kind | stat.S_IMODE(mode) & ~self._umask
-        return wire.Create(place.parent.ino, place.name, mode, self._user.uid, self._user.gid)
+        user, parent, mode = self._user, place.parent.attributes, kind | stat.S_IMODE(mode)
+        if parent.mode & stat.S_ISGID and mode & stat.S_IXGRP and not user.may_set_gid(parent.gid):
+            mode &= ~stat.S_ISGID  # the file would run with a group that its maker is not in
+        return wire.Create(place.parent.ino, place.name, mode, user.uid, user.gid, umask=self._umask)

@@ -9,7 +9,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.permissions import User, check_access, check_removal
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_NAME_BYTES
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES, Attributes
 
 MAX_SYMLINKS = 40
 ROOT_NAME = b"/"
@@ -39,11 +39,17 @@ class Place:
 
 
 class Walk:
-    """A context manager that keeps every inode that it meets alive until it ends."""
+    """Resolves the paths of one call, and checks one user's permissions on the way.
+
+    It retains every inode that it meets, so that none is forgotten while the call runs; `release`, or the
+    end of `with`, gives them back. A lookup brings an inode's attributes with it, and checks use those
+    instead of asking again. To check again after a long wait, locate the path again.
+    """
 
     def __init__(self, core: Core, user: User) -> None:
         self._core, self._user = core, user
         self._held: list[Inode] = []
+        self._seen: set[Inode] = set()  # those whose attributes were current at some moment of the call
 
     def __enter__(self) -> Self:
         return self
@@ -52,6 +58,7 @@ class Walk:
         self.release()
 
     def release(self) -> None:
+        self._seen.clear()
         while self._held:
             self._core.table.release(self._held.pop())
 
@@ -62,13 +69,15 @@ class Walk:
     async def locate(self, path: bytes, *, follow: bool, may_lack_parents: bool = False) -> Place:
         """`follow` is for a symbolic link at the end; earlier ones are always followed."""
         root = self._core.root
+        self._seen.discard(root)  # no lookup brings its attributes
         trail, ahead, links = [root], _reversed_names(path), 0
         place = Place(root, ROOT_NAME, root, path.endswith(b"/"))
         while ahead:
             parent, name = trail[-1], ahead.pop()
             if not parent.directory:
                 raise fail(errno.ENOTDIR)
-            await self.check(parent, os.X_OK)
+            if self._user.uid:
+                await self.check(parent, os.X_OK)
             place.parent, place.name = parent, name
             if name in (b".", b".."):
                 if name == b".." and len(trail) > 1:
@@ -85,6 +94,7 @@ class Walk:
                 *missing, place.name = name, *reversed(ahead)
                 place.missing = tuple(missing)
                 break
+            self._seen.add(inode)
             target = self.hold(inode).attributes.target
             if not (target and (ahead or follow)):
                 trail.append(inode)
@@ -110,24 +120,35 @@ class Walk:
         await self.check_replacing(place)
         return place
 
+    async def attributes(self, inode: Inode) -> Attributes:
+        """As they were at some moment of the call."""
+        if inode in self._seen:
+            return inode.view()
+        attributes = await self._core.names.attributes(inode)
+        self._seen.add(inode)
+        return attributes
+
     async def check(self, inode: Inode, wanted: int) -> None:
-        if self._user.uid:
-            check_access(self._user, await self._core.names.attributes(inode), wanted)
+        # Only a flag can stop root, and the metadata server enforces one that is not known here yet.
+        if self._user.uid or inode.attributes.flags:
+            check_access(self._user, await self.attributes(inode), wanted)
 
     async def check_replacing(self, place: Place) -> None:
         """That the user may make, change or remove the name."""
         if place.inode is None:
             await self.check(place.parent, os.W_OK | os.X_OK)
-        elif self._user.uid:
-            check_removal(self._user, await self._core.names.attributes(place.parent), place.inode.attributes)
+        elif self._user.uid or place.parent.attributes.flags or place.inode.attributes.flags:
+            check_removal(self._user, await self.attributes(place.parent), await self.attributes(place.inode))
 
     async def entries(self, directory: Inode) -> dict[bytes, Inode]:
+        """Names that are added meanwhile may be left out, so that a growing directory's listing ends."""
         if not directory.directory:
             raise fail(errno.ENOTDIR)
         await self.check(directory, os.R_OK)
-        found, cookie, more = dict[bytes, Inode](), 0, True
-        while more:
+        found, cookie, last_cookie, more = dict[bytes, Inode](), 0, 0, True
+        while more and not 0 < last_cookie <= cookie:
             page, more = await self._core.names.listing(directory, cookie)
+            last_cookie = last_cookie or directory.attributes.last_cookie  # 0 if format 1 stored it
             for listed in page:
                 found[listed.name], cookie = self.hold(listed.inode), listed.cookie
         return found
