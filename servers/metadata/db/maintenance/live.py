@@ -26,8 +26,14 @@ def next_extent_start(database: Database, ino: int, block: int) -> int | None:
     return next((row[0] for row in database.execute(query, (ino, block))), None)
 
 
-def is_listed(database: Database, table: Literal["repairs", "writers", "provisional"], ino: int) -> bool:
+def is_listed(database: Database, table: Literal["repairs", "writers"], ino: int) -> bool:
     return bool(database.execute(f"SELECT 1 FROM {table} WHERE ino = ? LIMIT 1", (ino,)))
+
+
+def provisional_writer_is_alive(database: Database, ino: int) -> bool | None:
+    """Whether the writer of the provisional commit has a session; None if the file has no such commit."""
+    query = "SELECT clients.client FROM provisional LEFT JOIN clients USING (client) WHERE ino = ?"
+    return next((row[0] is not None for row in database.execute(query, (ino,))), None)
 
 
 def stored_extents(database: Database, ino: int) -> list[Range]:

@@ -28,9 +28,10 @@ from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
 from pfsfuse.servers.metadata.maintenance.fsck.channels import CheckChannels
 from pfsfuse.servers.metadata.maintenance.fsck.screening import Screening, before_restore
 from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
-from pfsfuse.servers.metadata.namespace.change import Change, content_of
+from pfsfuse.servers.metadata.namespace.change import Change, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.service.context import Context
+from pfsfuse.servers.metadata.tokens.manager import SERVER
 
 FILES_AT_ONCE = 8
 PAGES_AT_ONCE = 3
@@ -80,7 +81,7 @@ class BlockCheck:
         self._mode, self._repair = ReadMode.VERIFY if verify else ReadMode.DESCRIBE, repair
         self._step = min(MAX_DESCRIBED, VERIFIED_BYTES // context.config.block_bytes if verify else 1 << 62)
         self._restored = counter(context.store.database, RESTORED_GENERATION)
-        self._one_page = trio.Lock()
+        self._tokens, self._one_page = context.tokens, trio.Lock()
 
     async def run(self) -> None:
         pages = self._pages()
@@ -125,7 +126,7 @@ class BlockCheck:
         look = await self._look(ino, window)
         if look and look.faults and look.is_provisional:
             # A writer waits for its data before it gives up its token, which confirms the commit.
-            await self._requests.change_as_server(lambda: Change(ino, [content_of(ino)]))
+            await self._requests.change_as_server(lambda: Change(ino, [writers_of(ino)]))
             look = await self._look(ino, window)
         if look and look.is_provisional:
             look.faults = {fault: blocks for fault, blocks in look.faults.items() if fault.kind == DAMAGED}
@@ -223,7 +224,11 @@ class BlockCheck:
         if not (file and file.recipe):
             return None
         within_size = window[0], min(window[1], -(-file.size // file.recipe.block_size))
-        is_provisional = live.is_listed(self._store.database, "provisional", ino)
+        # The row outlasts the doubt, which ends with the writer's token or, if it is lost, with its check.
+        is_alive = live.provisional_writer_is_alive(self._store.database, ino)
+        is_provisional = is_alive is not None and (
+            not is_alive or bool(self._tokens.other_writers(ino, SERVER))
+        )
         return Look(file, file.recipe, extents_within(self._store, file, within_size), is_provisional)
 
     async def _read(
