@@ -94,7 +94,7 @@ class Fsync:
     async def _sync_round(self, file: File, unsynced: Unsynced, receipts: Receipts, behind: RangeSet) -> bool:
         """Returns False if too few of the servers that had some blocks are left, after copying those."""
         recipe = file.recipe
-        columns = [column for column in range(recipe.stripe_width) if recipe.share_size(column, file.size)]
+        columns = [column for column in range(recipe.stripe_width) if recipe.column_size(column, file.size)]
         for column, servers in list(unsynced):
             # The blocks were cut off; or a server was drained, which put them on a write quorum's disks.
             if column not in columns or not servers.issubset(recipe.columns[column]):

@@ -89,11 +89,11 @@ class ProvisionalCommits:
     ) -> None:
         if recipe := self._recipe_if_latest(commit):
             self._store.sync_if_needed()  # the new generation, which the requests below carry
-            for block in commit.unconfirmed:
-                if block.column < recipe.stripe_width and await self._never_arrived(recipe, block):
-                    log.info("undoing the last commit of inode %d: its writer died while sending", commit.ino)
-                    await change_as_server(partial(self._undo, commit))
-                    break
+            with self._registry.pin(recipe):  # or a migration could delete the objects while they are asked
+                is_incomplete = await self._lacks_some(recipe, commit.unconfirmed)
+            if is_incomplete:
+                log.info("undoing the last commit of inode %d: its writer died while sending", commit.ino)
+                await change_as_server(partial(self._undo, commit))
         with self._store.transaction():
             self._tables.delete_provisional([(commit.client, commit.ino)])
 
@@ -108,10 +108,16 @@ class ProvisionalCommits:
             return self._files.undo_growth(commit.ino, commit.old_size, commit.filled)
         return Change(commit.ino)
 
+    async def _lacks_some(self, recipe: Recipe, blocks: tuple[Unconfirmed, ...]) -> bool:
+        for block in blocks:
+            if block.column < recipe.stripe_width and await self._never_arrived(recipe, block):
+                return True
+        return False
+
     async def _never_arrived(self, recipe: Recipe, block: Unconfirmed) -> bool:
         """Whether no replica has the write. A server that has lost data cannot tell, so the commit stays."""
         servers, lacking, away = recipe.columns[block.column], 0, 0
-        request = Read(recipe.share(block.column), block.block, 1, ReadMode.DESCRIBE)
+        request = Read(recipe.object_ref(block.column), block.block, 1, ReadMode.DESCRIBE)
         for name in servers:
             if not self._registry.is_up(name):
                 away += 1

@@ -20,6 +20,7 @@ import pfsfuse
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Ping, Request, messages_in
+from pfsfuse.protocol.messages.delegation import Decided, GiveBack, Recall, RevokeMany, YieldedMany
 from pfsfuse.rpc import message_sets
 from pfsfuse.rpc.frames import PREFIX, ProtocolError
 from pfsfuse.rpc.message_sets import METADATA
@@ -28,7 +29,7 @@ from tests.faults.peers import Peer
 from tests.harness import wait_until
 
 CLUSTER_SETTINGS = {"lease": "5s"}
-NOTICES = wire.Forget, wire.Yielded, wire.Answer, wire.Finished, wire.StopWaiting
+NOTICES = wire.Forget, wire.Yielded, wire.Answer, wire.Finished, wire.StopWaiting, Decided, YieldedMany
 MODULES = message_sets._METADATA_MODULES
 KINDS = sorted(
     {
@@ -55,7 +56,7 @@ NAMES = (
 )
 MODES = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK, stat.S_IFIFO
 NUMBERS = 0, 1, 2, 3, 65_537, 1 << 31, 1 << 59, *MODES
-INODE_FIELDS = "ino", "parent", "new_parent", "staged"
+INODE_FIELDS = "ino", "parent", "new_parent", "staged", "needed", "siblings"
 SANDBOX_INODES = 6
 JUNK = st.sampled_from([None, -1, 1 << 63, 1.5, "text", b"bytes", [], [[[]]], {"a": 1}, True, "x" * 300])
 fuzzing = settings(
@@ -106,7 +107,7 @@ def values_of(kind, field=""):
         case inspect.TupleType():
             return st.tuples(*map(values_of, kind.item_types))
         case inspect.ListType() | inspect.VarTupleType():
-            return st.lists(values_of(kind.item_type), max_size=3)
+            return st.lists(values_of(kind.item_type, field), min_size=kind.min_length or 0, max_size=3)
         case inspect.DictType():
             return st.dictionaries(values_of(kind.key_type), st.just(1), max_size=2)
     raise NotImplementedError(kind)
@@ -174,6 +175,8 @@ def check_and_empty(peer):
                     assert inode.parent == directory and inode.ino not in directories
                     directories.append(inode.ino)
     assert {ino: inode.nlink for ino, inode in found.items()} == links
+    for ino in [ino for ino, inode in found.items() if inode.flags]:
+        peer.ask(wire.SetAttributes(ino, flags=0))
     for name in reversed(names):
         peer.ask(wire.Renew(0, {}))
         peer.ask(wire.Remove(*name))
@@ -200,6 +203,10 @@ def deliver(peer, header):
             push = peer.pushed.pop()
             if isinstance(push, wire.Revoke):
                 peer.send(wire.Yielded(push.id, (1, 0)))
+            elif isinstance(push, RevokeMany):
+                peer.send(YieldedMany([revoke.id for revoke in push.revocations]))
+            elif isinstance(push, Recall):
+                peer.send(GiveBack())
             elif isinstance(push, wire.Query):
                 peer.send(
                     wire.Answer(push.id, [wire.Stamp(ino, 1 << 60, -1, 1 << 60) for ino in push.inodes])
