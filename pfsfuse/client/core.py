@@ -28,6 +28,7 @@ from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.metadata.change_stream import ChangeStream
 from pfsfuse.client.metadata.delegation import Delegation
 from pfsfuse.client.metadata.locks import Locks
+from pfsfuse.client.metadata.moves import follow_move
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.client.revocations import Revocations
@@ -38,6 +39,7 @@ from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message
 from pfsfuse.protocol.messages.delegation import Applied, Recall, RevokeMany
+from pfsfuse.protocol.messages.moves import Moved
 from pfsfuse.protocol.messages.open_files import Notice
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.rpc.frames import ProtocolError
@@ -147,6 +149,10 @@ class Core:
             self._drop_chunks(file_of(inode), EVERYTHING)
         self.table.release(inode)
 
+    def return_write_token(self, inode: Inode) -> None:
+        """At once, and not shortly after `close`. It stays if the file is open or has uncommitted writes."""
+        self._releases.finish([file_of(inode)])
+
     async def set_attributes(self, inode: Inode, request: wire.SetAttributes) -> None:
         # The writes so far are committed first, or their commit would undo the time that is set here.
         if inode.file and not self.committer.commit_soon(inode.file, awaited=self.config.close_waits):
@@ -176,6 +182,8 @@ class Core:
             self._revocations.query(message)
         elif isinstance(message, Notice):
             self.tokens.opens.receive(message, self.nursery)
+        elif isinstance(message, Moved):
+            self.nursery.start_soon(follow_move, self.session, self.table.outer, message)
         elif isinstance(message, Recall):
             self.counters.recalls += 1
             self._give_back()
@@ -208,10 +216,11 @@ class Core:
         self.names.distrust_names()
         self.table.outer.drop_all_bytes()
 
-    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
+    async def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         self._delegation.end()
         self.stream.send_again()
         self.names.distrust_names()
+        await self.table.outer.wait_until_names_dropped()
         held = [
             wire.Held(ino, inode.serial, *((list(f.read), list(f.write)) if (f := inode.file) else ([], [])))
             for ino, inode in self.table.inodes.items()

@@ -41,7 +41,7 @@ class SessionOwner(Protocol):
 
     def session_lost(self) -> None: ...
 
-    def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
+    async def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         """Send the decided changes again, drop the tokens on names and attributes, and list the rest."""
 
     def metrics(self) -> dict[str, int]: ...
@@ -129,7 +129,7 @@ class Session(Channel):
         sent_at = lease_clock()
         session = await self.submit_greeting(wire.Join(self.client, self._client_name), self._joined).wait()
         if session.resumed:
-            inodes, locks, opens = self._owner.reclaim()
+            inodes, locks, opens = await self._owner.reclaim()
             parts = max(1, math.ceil(max(len(inodes), len(locks)) / RECLAIM_BATCH))
             calls = []
             for part in range(parts):

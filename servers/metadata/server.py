@@ -16,6 +16,8 @@ from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
 from pfsfuse.servers.metadata.maintenance.jobs import start_maintenance
 from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.namespace.key_listing import KeyListing
+from pfsfuse.servers.metadata.namespace.moves import Moves
 from pfsfuse.servers.metadata.replication.start import start_replication
 from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
 from pfsfuse.servers.metadata.service.claims import Claims
@@ -57,6 +59,11 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     fencing = Fencing(store, tables, tokens, files, dispatcher, provisional)
     offers = Offers(store, files, tokens, dispatcher, provisional.unverified)
     Lookups(store, directories, tokens, delegations, dispatcher, offers, queries)
+<<<<<<< ours
+=======
+    KeyListing(store, dispatcher, queries)
+>>>>>>> theirs
+    Moves(tokens, dispatcher)
     Claims(store, placement, tokens, delegations, dispatcher, offers)
     opens = OpenFiles(dispatcher, tokens, locks.notices)
     requests = Requests(

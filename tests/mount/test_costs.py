@@ -1,7 +1,8 @@
 """What the main operations cost in kernel requests and round trips, so that no gain slips away."""
 
 import os
-import shutil
+
+import pytest
 
 from tests.harness import wait_until
 from tests.mount.tools import Counted, counters
@@ -42,11 +43,95 @@ def _is_free(mount, work):
     return not spent["kernel_getattr"]
 
 
-def test_creating_a_small_file_takes_three_round_trips(pair):
-    with Counted(pair[0]) as spent:
-        fill(pair[0])
-    assert spent["metadata_requests"] <= 2 * FILES + 5
-    assert (spent["data_requests"], spent["token_requests"], spent["kernel_getxattr"]) == (FILES, 0, PROBES)
+def touch(path):
+    os.close(os.open(path, os.O_CREAT | os.O_WRONLY))
+
+
+# What each call may cost: its kernel requests, and the round trips that it waits for with and without the
+# directory's write token. The kernel asks for the directory's attributes again after each change in it.
+CHANGES = {
+    "create": (lambda path: path.with_suffix(".new").write_bytes(b"x" * 4096), 6, 1, 2),
+    "create empty": (lambda path: touch(path.with_suffix(".new")), 5, 1, 1),
+    "mkdir": (lambda path: path.with_suffix(".new").mkdir(), 3, 0, 1),
+    "rename": (lambda path: path.rename(path.with_suffix(".new")), 4, 0, 1),
+    "setattr": (lambda path: path.chmod(0o600), 2, 0, 1),
+    "unlink": (lambda path: path.unlink(), 4, 0, 1),
+}
+CLAIMS = 5  # round trips for the tokens, again if the machine stalls for long enough that they go back
+
+
+def round_trips(spent):
+    """A close sends data and commit together, so it counts once."""
+    return spent["metadata_requests"] + spent["commit_waits"] + spent["token_requests"]
+
+
+def kernel_requests(spent):
+    return sum(count for name, count in spent.items() if name.startswith("kernel_")) - PROBES
+
+
+@pytest.fixture(scope="module")
+def dirsync_mount(shared_cluster):
+    return shared_cluster.mount("dirsync")
+
+
+@pytest.mark.parametrize("has_token", [True, False], ids=["token", "dirsync"])
+@pytest.mark.parametrize("kind", CHANGES)
+def test_what_a_change_costs(pair, dirsync_mount, kind, has_token):
+    change, requests, with_token, without = CHANGES[kind]
+    directory = (pair[0] if has_token else dirsync_mount / pair[0].name) / "own"
+    directory.mkdir()
+    fill(directory)
+    with Counted(directory) as spent:
+        for number in range(FILES):
+            change(directory / str(number))
+    print(kind, has_token, round_trips(spent), {k: v for k, v in spent.items() if v})
+    assert kernel_requests(spent) <= requests * FILES + 20
+    if has_token:
+        assert round_trips(spent) <= with_token * FILES + CLAIMS
+        assert spent["decided_changes"] >= FILES - CLAIMS
+    else:
+        assert (round_trips(spent), spent["decided_changes"]) == (without * FILES, 0)
+
+
+def test_a_file_with_its_times_and_mode_takes_one_round_trip_or_none(shared_cluster, pair):
+    def unpack(directory):
+        directory.mkdir()
+        with Counted(directory) as spent:
+            for number in range(FILES):
+                with (directory / str(number)).open("wb", buffering=0) as file:
+                    file.write(b"%d" % number)
+                    os.utime(file.fileno(), (number, number))
+                    os.fchmod(file.fileno(), 0o640)
+        for number in range(FILES):
+            path = pair[1] / directory.name / str(number)
+            assert (path.read_bytes(), path.stat().st_mtime) == (b"%d" % number, number)
+        return round_trips(spent)
+
+    assert unpack(pair[0] / "waits") <= FILES + CLAIMS
+    assert unpack(shared_cluster.mount("close_waits=false") / pair[0].name / "does not") <= CLAIMS
+
+
+def test_a_directory_that_two_mounts_change_in_turn_gets_no_token(pair):
+    with Counted(pair[0]) as first, Counted(pair[1]) as second:
+        for number in range(FILES):
+            os.mknod(pair[number % 2] / str(number))
+    assert first["recalls"] + second["recalls"] <= CLAIMS
+    assert round_trips(first) + round_trips(second) <= 2 * FILES + 4 * CLAIMS
+
+
+@pytest.mark.parametrize("walk", ["listings", "lookups"])
+def test_a_walk_fetches_many_directories_to_a_round_trip(pair, walk):
+    a, b = pair
+    paths = [f"{outer}/{inner}/{name}" for outer in range(10) for inner in range(10) for name in "abc"]
+    for path in paths:
+        (a / path).parent.mkdir(parents=True, exist_ok=True)
+        os.mknod(a / path)
+    with Counted(b) as spent:
+        if walk == "listings":
+            assert sum(len(files) for _, _, files in os.walk(b)) == len(paths)
+        else:
+            assert all((b / path).exists() for path in paths)
+    assert spent["metadata_requests"] <= 20
 
 
 def test_a_listing_brings_attributes_and_read_tokens_and_files_share_requests(pair):
@@ -62,34 +147,22 @@ def test_a_listing_brings_attributes_and_read_tokens_and_files_share_requests(pa
     assert reading["data_requests"] <= FILES // 2
 
 
-def test_emptying_a_directory_does_not_ask_its_readers_for_every_file(pair):
+def test_one_revocation_takes_back_a_directory_and_leaves_the_others(pair):
     a, b = pair
-    fill(a)
-    assert len(os.listdir(b)) == FILES
+    for folder in "doomed", "kept":
+        (a / folder).mkdir()
+        fill(a / folder)
+        assert all(path.read_bytes() for path in (b / folder).iterdir())
     held = counters(b)["cached_inodes"]
-    with Counted(b) as spent:
+    with Counted(b / "kept") as reader, Counted(a) as remover:
         for number in range(FILES):
-            (a / str(number)).unlink()
-            if number == 10:
-                wait_until(lambda: counters(b)["cached_inodes"] < held - FILES // 2, "the reader to let go")
-    assert spent["revocations"] < FILES * 3 // 4
-    assert os.listdir(b) == []
-
-
-def test_removing_a_tree_makes_its_readers_let_go_of_it_and_of_nothing_else(pair):
-    a, b = pair
-    folders = [f"tree/{number}" for number in range(FILES // 2)]
-    for folder in (*folders, "kept"):
-        (a / folder).mkdir(parents=True)
-        (a / folder / "file").write_text("x")
-    assert all((b / folder / "file").read_text() for folder in (*folders, "kept"))
-    held = counters(b)["cached_inodes"]
-    for folder in folders[:3]:
-        shutil.rmtree(a / folder)
-    wait_until(lambda: counters(b)["cached_inodes"] <= held - len(folders), "the reader to let go")
-    with Counted(b) as spent:
-        assert (b / "kept/file").read_text() == "x"
-    assert spent["data_requests"] == 0
+            (a / "doomed" / str(number)).unlink()
+    assert reader["revocations"] <= CLAIMS and round_trips(remover) <= 2 * CLAIMS
+    wait_until(lambda: counters(b)["cached_inodes"] <= held - FILES, "the reader to forget the files")
+    with Counted(b / "kept") as spent:
+        assert all(path.read_bytes() for path in (b / "kept").iterdir())
+    assert spent["data_requests"] == spent["metadata_requests"] == 0
+    assert os.listdir(b / "doomed") == []
 
 
 def test_streams_move_in_large_requests(pair):

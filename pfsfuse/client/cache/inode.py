@@ -125,6 +125,7 @@ class Inode:
     made: int = 0  # the number of the decided change that made it
     decided: int = 0  # and of the last that changed it
     server_changes: int = 0  # how many unanswered requests may change it
+    is_private: bool = False  # made here and held exclusively ever since, so no other client knows it
     unwanted: bool = False  # it is forgotten once nothing refers to it
     handles: int = 0
     write_handles: int = 0

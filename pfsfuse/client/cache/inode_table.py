@@ -178,7 +178,7 @@ class InodeTable:
     def _adopt(self, attributes: Attributes, writes: bool) -> Inode:
         """An inode that this client has made comes with every token."""
         inode = self._add(attributes)
-        inode.tokens = ATTRIBUTES | NAMES | EXCLUSIVE
+        inode.tokens, inode.is_private = ATTRIBUTES | NAMES | EXCLUSIVE, True
         self._exclusive.add(inode)
         if inode.file and writes:
             # Its number is below that of every later grant, so it serves as the first.
@@ -189,6 +189,7 @@ class InodeTable:
 
     def _drop_exclusive(self, inode: Inode) -> None:
         inode.tokens &= ~EXCLUSIVE
+        inode.is_private = False
         if inode.directory:
             inode.directory.layout = None
 

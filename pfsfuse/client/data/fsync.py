@@ -44,7 +44,6 @@ class Fsync:
         if not file.inode.is_current:
             await self._names.perform(GetAttributes(file.inode.ino, flush=True))
         await self._committer.commit(file)
-        await self._servers.learn(file.recipe)
         writes = file.written()
         # One at a time, or a second could report success for writes that the first is still syncing.
         while writes.syncing:
@@ -78,7 +77,6 @@ class Fsync:
                 error = failure
                 if not file.inode.is_current:
                     await self._names.perform(GetAttributes(file.inode.ino))
-                    await self._servers.learn(file.recipe)
                 now = file.recipe
                 if now.object != recipe.object:
                     return RangeSet()  # the file was emptied meanwhile

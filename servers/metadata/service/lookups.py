@@ -55,8 +55,10 @@ class Lookups:
     def _list(self, job: Job, request: wire.List) -> MetadataReply:
         names.directory(self._directories, request.ino)
         page = self._store.entries(request.ino, request.after, LISTING_PAGE)
+        more = len(page) == LISTING_PAGE
+        page = [entry for entry in page if self._store.find(entry.ino)]  # only damage leaves one out
         reply = self._describe(job, request.ino, [request.ino, *(entry.ino for entry in page)], page)
-        reply.more = len(page) == LISTING_PAGE
+        reply.more = more and bool(page)
         if request.ahead:
             self._list_ahead(job.client, request, reply)
         return reply

@@ -121,7 +121,9 @@ class LossyRelay:
         self.listener = socket.create_server(("127.0.0.1", 0))
         port = self.listener.getsockname()[1]
         self.config_path = cluster.directory / f"relay-{port}.toml"
-        self.config_path.write_text(cluster.config_path.read_text().replace(f':{self._server.port}"', f':{port}"'))
+        self.config_path.write_text(
+            cluster.config_path.read_text().replace(f':{self._server.port}"', f':{port}"')
+        )
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
@@ -209,13 +211,17 @@ class Run:
             ("link", first, second),
             ("chmod", first, 0o700 | random.randrange(0o100)),
         ]
-        others = [(name, first) for name in ("stat", "listdir", "read")] + [("append", first, random.randbytes(9))]
+        others = [(name, first) for name in ("stat", "listdir", "read")] + [
+            ("append", first, random.randbytes(9))
+        ]
         self.compare(self.active, *random.choice(changes * 3 + others))
 
     def compare(self, client, *step):
         wanted, got = outcome(Local(), self.model, *step), client.do(*step)
         self.history.append((client, step, wanted))
-        recent = [f"{self.clients.index(c) if c in self.clients else 'dead'}: {s}" for c, s, _ in self.history[-20:]]
+        recent = [
+            f"{self.clients.index(c) if c in self.clients else 'dead'}: {s}" for c, s, _ in self.history[-20:]
+        ]
         assert got == wanted, "\n".join(recent)
 
     def change_unheard(self):
@@ -266,7 +272,13 @@ def test_clients_agree_with_a_local_directory_through_faults(seed, make_cluster,
     with pfsfuse.connect(cluster.config_path) as pfs:
         pfs.mkdir("/tree")
     run = Run(seed, cluster, tmp_path)
-    faults = dict(zip(run.random.sample(range(20, STEPS), 2 * FAULTS), itertools.cycle([run.restart_server, run.kill_client]), strict=False))
+    faults = dict(
+        zip(
+            run.random.sample(range(20, STEPS), 2 * FAULTS),
+            itertools.cycle([run.restart_server, run.kill_client]),
+            strict=False,
+        )
+    )
     try:
         for number in range(STEPS):
             faults.get(number, run.step)()
