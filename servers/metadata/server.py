@@ -59,10 +59,7 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     fencing = Fencing(store, tables, tokens, files, dispatcher, provisional)
     offers = Offers(store, files, tokens, dispatcher, provisional.unverified)
     Lookups(store, directories, tokens, delegations, dispatcher, offers, queries)
-<<<<<<< ours
-=======
     KeyListing(store, dispatcher, queries)
->>>>>>> theirs
     Moves(tokens, dispatcher)
     Claims(store, placement, tokens, delegations, dispatcher, offers)
     opens = OpenFiles(dispatcher, tokens, locks.notices)

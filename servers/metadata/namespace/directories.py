@@ -7,21 +7,14 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message
-<<<<<<< ours
-from pfsfuse.protocol.messages.metadata import DirEntry
-=======
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry
->>>>>>> theirs
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.protocol.rules import RULES, names
 from pfsfuse.protocol.rules.effect import Effect
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, names_of, writers_of
-<<<<<<< ours
-=======
 from pfsfuse.servers.metadata.tokens.manager import Demand
->>>>>>> theirs
 
 
 class Directories:
@@ -61,12 +54,9 @@ class Directories:
         for ino, inode in effect.inodes.items():
             if ino in effect.renamed:
                 change.demands.append(names_of(ino))
-<<<<<<< ours
-=======
                 if isinstance(request, wire.Link) and request.expected:
                     # Its writers commit first, which raises the version that the rule compares.
                     change.demands[-1] = Demand(ino, ATTRIBUTES | NAMES, writers_of(ino).take)
->>>>>>> theirs
                 change.alters_layouts |= inode.is_directory and self._inherits_anew(inode)
             elif ino != effect.added:
                 change.demands.append(demand_of(ino))
