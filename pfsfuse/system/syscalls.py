@@ -17,6 +17,7 @@ RWF_NOWAIT = 8
 SYS_PIDFD_SEND_SIGNAL, SYS_PIDFD_OPEN = 424, 434  # by number, since glibc names them only from 2.36 on
 SYS_CACHESTAT = 451
 PAGE_BYTES = os.sysconf("SC_PAGESIZE")
+_HAS_NOWAIT = hasattr(os, "RWF_NOWAIT")  # Python's own call is the faster
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -69,6 +70,8 @@ def read_from_memory(descriptor: int, buffer: bytearray | memoryview, position: 
     """Like `preadv`, but it stops short, or raises BlockingIOError, where it would wait for the disk."""
     if not buffer:
         return 0
+    if _HAS_NOWAIT:
+        return os.preadv(descriptor, (buffer,), position, RWF_NOWAIT)
     start = ctypes.c_char.from_buffer(buffer)
     vector = _Vector(ctypes.addressof(start), len(buffer))
     return _check(_preadv2(descriptor, vector, 1, position, RWF_NOWAIT))

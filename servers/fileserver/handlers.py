@@ -49,7 +49,7 @@ Reply = tuple[Message, tuple[Buffer, ...]]
 DATA, VERIFY = ReadMode.DATA, ReadMode.VERIFY  # looking a member up runs Python code
 RequestT = TypeVar("RequestT", bound=Message)
 DONE: Reply = (Done(), ())
-CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG)
+CALLERS_CONCERN = (errno.ESTALE, errno.ENOSPC, errno.EINVAL, errno.EFBIG, errno.ENODATA)
 INSPECTED_PER_TURN = 256  # blocks described before other connections are served
 
 

@@ -8,6 +8,7 @@ from pfsfuse.protocol.ranges import Range, RangeSet
 from pfsfuse.rpc.frames import Buffer
 
 FileT = TypeVar("FileT", bound=Hashable)
+MAX_PATCHES_OF_COMPLETE = 4
 
 
 class Block:
@@ -43,6 +44,22 @@ class Block:
             self.data[at : at + len(data)] = data
         self.dirty = self.dirty or RangeSet()
         self.dirty.add(offset, offset + len(data))
+
+    def take_patches(self, *, is_replicated: bool) -> list[tuple[int, bytes]]:
+        """Make the block clean. Returns its dirty bytes by offset, or nothing if it had better go whole."""
+        assert self.dirty
+        dirty, is_new, self.dirty, self.is_new = self.dirty, self.is_new, None, False
+        if not self.complete:
+            patches = [(start, self.slice(start, end)) for start, end in dirty]
+            self.data = b""  # or the zeros between the patches would pass for a clean part
+            return patches
+        self.data = bytes(self.data)
+        if is_new or len(dirty) > MAX_PATCHES_OF_COMPLETE:
+            return []
+        # A replica may refuse a patch, so one must save enough to be worth that risk.
+        if dirty.total() >= (len(self.data) // 2 if is_replicated else len(self.data)):
+            return []
+        return [(start, self.data[start:end]) for start, end in dirty]
 
     def fill(self, data: bytes) -> None:
         """Make it complete. `data` already has the dirty bytes."""

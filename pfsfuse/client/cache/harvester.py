@@ -10,6 +10,12 @@ from pfsfuse.system.condition import Condition
 
 
 class Harvester(Generic[FileT]):
+    """Admits blocks to the cache, and evicts the least recently used when free slots run short.
+
+    It wakes below the lower threshold and evicts up to the upper one. It never waits for a server: a dirty
+    block is handed to write-behind, or passed over if its server's window is full.
+    """
+
     def __init__(
         self,
         cache: BlockCache[FileT],
@@ -20,7 +26,7 @@ class Harvester(Generic[FileT]):
     ) -> None:
         """`write_back` starts to write dirty blocks, given in order, and does not wait for them."""
         self._cache, self._counters = cache, counters
-        self._low, self._high = (max(1, math.ceil(share * cache.slots)) for share in thresholds)
+        self._low, self._high = (max(1, math.ceil(part * cache.slots)) for part in thresholds)
         self._can_write_back, self._write_back = can_write_back, write_back
         self._needed = Condition()
 
@@ -44,8 +50,9 @@ class Harvester(Generic[FileT]):
     def harvest(self) -> None:
         """Evict in LRU order until the upper threshold of space is free."""
         victims: list[tuple[FileT, int, Block]] = []
+        wanted = self._high - self._cache.free
         for file, number, block in self._cache.least_recent_first():
-            if self._cache.free + len(victims) >= self._high:
+            if len(victims) >= wanted:
                 break
             if not block.dirty or self._can_write_back(file, number):
                 victims.append((file, number, block))

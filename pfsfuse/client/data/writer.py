@@ -30,6 +30,13 @@ class Placed(NamedTuple):
 
 
 class Writer:
+    """Serves `write`, `truncate` and `fallocate` for the mount and the API.
+
+    A call pins its blocks' write tokens, so it is atomic, and returns once its bytes are in the block cache
+    or handed to `WriteBehind`. Sequential writes larger than the cache bypass it. The new size and time stay
+    in the file's `Writes` until the committer sends them. A write that fails later is reported on the handle.
+    """
+
     def __init__(
         self,
         names: Namespace,
@@ -263,7 +270,7 @@ def _blank(file: File, number: int, written_bytes: int) -> Block:
 
 
 def _needs_fetching(file: File, block: Block) -> bool:
-    """Whether it can no longer be sent as patches."""
+    """Whether the rest of the block is needed: for replicas, to tell them what a patch must result in."""
     return not block.complete and (
         file.recipe.replicas > 1 or len(block.dirty or ()) >= MAX_PATCHES_PER_BLOCK
     )

@@ -48,6 +48,9 @@ class Piece(Record):
     checksum: Checksum
     version: Version
     whole: bool
+    # The checksum that the patched block must have. If it would not, or the block is missing or damaged,
+    # the write fails with ENODATA and the writer sends the block whole.
+    result: Checksum | None = None
 
 
 class Written(Message):

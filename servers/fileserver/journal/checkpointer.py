@@ -29,6 +29,7 @@ SHRINK_LOG_ABOVE_BYTES = MIB
 VACUUM_STEP_BYTES = MIB  # writes wait while this much is moved
 MAX_VACUUM_BYTES = 128 * MIB  # in one pass
 WRITE_BACK_BYTES = 4 * MIB
+LOG_WRITE_BACK_BYTES = MIB // 2
 FLUSH_STREAM_BYTES = 16 * MIB
 EARLY_WRITE_BYTES = MIB // 4
 READ_THREADS = 8
@@ -49,7 +50,10 @@ class _Streams:
         self._objects.add(object_id)
         self._bytes += count
         if self._bytes >= self._batch_bytes:
-            self._due.set()
+            self.hand_over()
+
+    def hand_over(self) -> None:
+        self._due.set()
 
     async def take(self) -> set[int]:
         await self._due.wait()
@@ -143,6 +147,8 @@ class Checkpointer:
         if count >= EARLY_WRITE_BYTES:
             self._to_write_back.add(object_id, count)
             self._to_flush.add(object_id, count)
+        elif self._store.data_log.unstarted_bytes >= LOG_WRITE_BACK_BYTES:  # many small overwrites
+            self._to_write_back.hand_over()
 
     async def _write_back(self) -> None:
         while True:

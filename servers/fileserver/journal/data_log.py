@@ -24,6 +24,7 @@ FLUSH_TURN = -1
 class DataLog:
     def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
         self.synced = 0  # payloads up to this sequence are on disk, and the index says so
+        self.unstarted_bytes = 0  # about how many were appended since write-back was last started
         self._flushes = flushes
         self._descriptor = os.open(directory / FILE, os.O_RDWR | os.O_CREAT, 0o600)
         self._grown = os.fstat(self._descriptor).st_size > 0
@@ -42,6 +43,7 @@ class DataLog:
         position, self._grown = self._next, True
         write_fully(self._descriptor, payload, position)
         self._next += len(payload) + -len(payload) % PAGE_BYTES
+        self.unstarted_bytes += len(payload)
         return position
 
     def recover(self, position: int, length: int) -> bytes:
@@ -80,6 +82,7 @@ class DataLog:
             self._grown = False
 
     def start_write_back(self) -> None:
+        self.unstarted_bytes = 0
         if self._taken:
             syscalls.start_write_back(self._descriptor)
 

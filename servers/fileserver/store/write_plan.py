@@ -84,6 +84,10 @@ class WritePlan:
         else:
             row = self._combine(block, stored, pieces)
             self.before.append((block, stored))
+        if pieces[-1][0].result not in (None, row.checksum):
+            raise fail(
+                errno.ENODATA, f"block {block} of object {self._object} is not the one that was patched"
+            )
         self.rows[block] = row
         self.growth_bytes += row.length - stored.length if stored else row.length
 
@@ -126,7 +130,8 @@ class WritePlan:
         if stored and (old := self._load(stored)) is not None:
             return version, old, pieces
         state = "damaged" if stored else "missing"
-        raise fail(errno.EIO, f"cannot patch block {block} of object {self._object}: it is {state}")
+        code = errno.EIO if pieces[-1][0].result is None else errno.ENODATA
+        raise fail(code, f"cannot patch block {block} of object {self._object}: it is {state}")
 
     def _combine(self, block: int, stored: BlockInfo | None, pieces: list[Located]) -> BlockInfo:
         version, image, pieces = self._base(block, stored, pieces)

@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from pfsfuse.protocol.messages.data import checksum
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.servers.fileserver.journal import checkpoint, data_log
@@ -68,6 +69,18 @@ def test_a_late_write_is_skipped(rig):
     rig.write(ONE, piece(0, A, 5))
     rig.write(ONE, piece(0, B, 4), piece(0, b"x", 5, offset=0), piece(0, B, 5), piece(1, B, 4))
     assert rig.contents(1) == {0: (5, A), 1: (4, B)}
+
+
+def test_a_patch_that_names_its_result_is_refused_by_a_replica_that_is_behind(rig):
+    rig.write(ONE, piece(0, A, 1))
+    for block in 0, 1:
+        patch, data = piece(block, b"x", 3, offset=0)
+        patch.result = checksum(b"x" + B[1:])
+        assert refusal(rig.write, ONE, (patch, data)) == "ENODATA"
+    assert rig.contents(1) == {0: (1, A)}
+    rig.write(ONE, piece(1, B, 2))
+    rig.write(ONE, (patch, data))
+    assert rig.contents(1)[1] == (3, b"x" + B[1:])
 
 
 def test_an_older_generation_is_refused_even_without_data(rig):

@@ -1,4 +1,4 @@
-"""A small read at a random place of a large file fetches its own bytes, checked, and no more."""
+"""A small read or write at a random place of a large file moves its own bytes, checked, and no more."""
 
 import errno
 import random
@@ -8,7 +8,7 @@ import pytest
 from pfsfuse.servers.fileserver.store.objects import object_path
 from tests import replicas
 from tests.cluster import api_rig
-from tests.cluster.api_rig import BLOCK, KIB, MIB, fails, store
+from tests.cluster.api_rig import BLOCK, KIB, MIB, fails, load, store
 
 connect, pfs, here = api_rig.connect, api_rig.pfs, api_rig.here
 PAGE = 4 * KIB
@@ -59,3 +59,23 @@ def test_damage_anywhere_in_the_block_fails_the_read_with_a_log_line(
     assert "a read failed: block 1 of" in caplog.text
     reader.close(fd)
     pfs.delete(path)
+
+
+def test_replicas_get_only_the_written_bytes_unless_they_lack_the_block(shared_cluster, pfs, connect, here):
+    path, model, writer = store(pfs, f"{here}/large", DATA, replicas=3), bytearray(DATA), connect()
+    fd = writer.open(path, "r+")
+
+    def stored_bytes_of_a_write(offset):
+        before = writer.counters()["stored_bytes"]
+        model[offset : offset + PAGE] = data = random.Random(offset).randbytes(PAGE)
+        writer.write(fd, data, offset)
+        writer.fsync(fd)
+        return writer.counters()["stored_bytes"] - before
+
+    assert stored_bytes_of_a_write(5000) == 3 * PAGE
+    recipe = replicas.attributes(shared_cluster, path).recipe
+    with open(object_path(shared_cluster.directory / recipe.columns[0][1], recipe.object), "r+b") as file:
+        file.write(b"damage")
+    assert stored_bytes_of_a_write(20_000) == 3 * PAGE + BLOCK
+    assert stored_bytes_of_a_write(30_000) == 3 * PAGE
+    assert load(pfs, path) == model
