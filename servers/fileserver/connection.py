@@ -6,7 +6,7 @@ from functools import partial
 import trio
 
 from pfsfuse.protocol.messages.base import Done, Ping
-from pfsfuse.protocol.messages.data import Describe
+from pfsfuse.protocol.messages.data import Describe, Read
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import Frame
 from pfsfuse.servers.fileserver.handlers import Handlers, Later, Reply, failure
@@ -20,6 +20,13 @@ OUT_OF_TURN = (Ping, Describe)
 
 
 class Session:
+    """Serves one connection, from a client, the metadata server or another file server.
+
+    Requests take effect in the order in which they came. Most are answered as they are read. When one has
+    to wait, those behind it queue, and the connection stops reading once that queue reaches its bounds.
+    The slow end of a `Sync` or `Pull` runs beside later requests.
+    """
+
     def __init__(self, handlers: Handlers, checkpointer: Checkpointer, connection: Connection) -> None:
         self._handlers, self._checkpointer, self._connection = handlers, checkpointer, connection
         self._queue: deque[Frame] = deque()  # its head is waiting, and the rest for their turn
@@ -34,6 +41,8 @@ class Session:
 
     def _receive(self, frame: Frame) -> None:
         self._handlers.admit(frame)
+        if type(frame.message) is Read and not self._connection.takes_file_spans:
+            frame.message.direct = False
         if self._queue and not isinstance(frame.message, OUT_OF_TURN):
             self._enqueue(frame)
             self._handlers.foresee(frame.message)

@@ -37,6 +37,7 @@ from pfsfuse.protocol.messages.data import (
     Write,
     checksum,
 )
+from pfsfuse.rpc.file_span import FileSpan
 from pfsfuse.rpc.frames import Buffer, Frame, ProtocolError
 from pfsfuse.servers.fileserver.journal.checkpoint import Flush
 from pfsfuse.servers.fileserver.journal.checkpointer import Checkpointer
@@ -45,7 +46,7 @@ from pfsfuse.servers.fileserver.store.store import Store, Waited, random_id
 from pfsfuse.servers.fileserver.store.would_block import NotCached, Wait
 
 log = logging.getLogger(__name__)
-Reply = tuple[Message, tuple[Buffer, ...]]
+Reply = tuple[Message, tuple[Buffer | FileSpan, ...]]
 DATA, VERIFY = ReadMode.DATA, ReadMode.VERIFY  # looking a member up runs Python code
 RequestT = TypeVar("RequestT", bound=Message)
 DONE: Reply = (Done(), ())
@@ -62,6 +63,12 @@ class Later:
 
 
 class Handlers:
+    """Turns each request into calls of the store, for all connections.
+
+    A handler runs inline and does not wait. If the store raises `Wait`, the connection's `Session` calls
+    the handler again later, so it must have changed nothing that it cannot do twice.
+    """
+
     def __init__(self, store: Store, checkpointer: Checkpointer, puller: ReplicaPull) -> None:
         self.requests = 0
         self._store, self._checkpointer, self._puller = store, checkpointer, puller
@@ -104,7 +111,7 @@ class Handlers:
             read_bytes=self._read_bytes,
             written_bytes=self._written_bytes,
             requests=self.requests,
-            failure=store.flushes.failure
+            failure=store.fsync_errors.failure
             or store.index.damage
             or store.write_error
             or self._checkpointer.stalled_by,
@@ -135,7 +142,8 @@ class Handlers:
         reply = Blocks(blocks, bool(store.rebuilding))
         if mode is not DATA or not blocks:
             return reply, ()
-        data = store.read(request.ref.object, blocks, waited)
+        span = store.span(request.ref.object, blocks) if request.direct else None
+        data = span or store.read(request.ref.object, blocks, waited)
         self._read_bytes += len(data)
         return reply, (data,)
 

@@ -35,6 +35,11 @@ Source = tuple[str, Address]
 
 
 class ReplicaPull:
+    """Serves `Pull`, with which the metadata server resyncs, rebuilds and moves replicas.
+
+    Blocks keep their versions and go through `Store.write`, so a client's newer write is never undone.
+    """
+
     def __init__(
         self, config: Config, store: Store, checkpointer: Checkpointer, nursery: trio.Nursery
     ) -> None:

@@ -159,7 +159,9 @@ class QuorumReader:
             on_done(found)
 
         self._counters.data_requests += 1
-        self._servers.channel(server).submit(ReadFirstBlocks([f.recipe.share(0) for f in files]), (), verify)
+        self._servers.channel(server).submit(
+            ReadFirstBlocks([f.recipe.object_ref(0) for f in files]), (), verify
+        )
 
     async def _fetch_only_copy(self, file: File, run: Run) -> Buffer | None:
         channel = self._servers.channel(file.recipe.columns[run.column][0])
@@ -200,7 +202,7 @@ class QuorumReader:
     def _begin(self, file: File, run: Run, *, spreads: bool, needs_all: bool) -> _Reading:
         recipe = file.recipe
         servers = self._in_turn(recipe.columns[run.column])
-        reading = _Reading(file, run, recipe.share(run.column), servers, spreads, needs_all)
+        reading = _Reading(file, run, recipe.object_ref(run.column), servers, spreads, needs_all)
         reading.newest = dict.fromkeys(
             range(run.first_in_object, run.first_in_object + run.end - run.first), NEVER
         )
@@ -291,6 +293,7 @@ class QuorumReader:
         file = reading.file
         if reading.error or not has_quorum:
             return _read_failed(file, reading.error or fail(errno.EIO, "too few replicas answer"))
+        self._servers.report_damage(file.inode.ino)
         number = file.recipe.file_block(reading.run.column, lacking[0])
         detail = f"block {number} of {file.inode.describe()} has no good copy"
         if reading.newest[lacking[0]] == NEVER:

@@ -17,7 +17,7 @@ from pfsfuse.client.data.write_behind import MAX_PATCHES_PER_BLOCK, WriteBehind
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_FILE_BYTES
+from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_FILE_BYTES
 from pfsfuse.protocol.messages.data import MAX_DESCRIBED, TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import Resize
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
@@ -62,7 +62,7 @@ class Writer:
         inode, length = handle.inode, len(data)
         if not length:
             return Placed(offset or 0, True)
-        on_append = self.on_append if offset is None else None
+        appends = offset is None
         if offset is None:
             file, use = await self._hold_the_end(inode)
             offset = file.size
@@ -74,8 +74,10 @@ class Writer:
         try:
             handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
             _check_size(offset + length)
-            if on_append:
-                on_append(offset)
+            if not appends:
+                _check_flags(inode)
+            elif self.on_append:
+                self.on_append(offset)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
             hit = await self._store(file, offset, memoryview(data), streaming) and not use.asked
@@ -98,6 +100,7 @@ class Writer:
         if (
             not self._tokens.is_in_hand(file, number)
             or offset >= MAX_FILE_BYTES
+            or handle.inode.attributes.flags & (IMMUTABLE | APPEND_ONLY)
             or not (block or self._cache.free)
         ):
             return False
@@ -132,6 +135,7 @@ class Writer:
         _check_size(size)
         file, use = await self._tokens.begin(inode, EVERYTHING, write=True)
         try:
+            _check_flags(inode)
             await self._committer.commit(file)
             old_size, block_size = file.size, file.recipe.block_size
             try:
@@ -162,6 +166,7 @@ class Writer:
         size, block_size = (await self._names.attributes(inode)).size, file_of(inode).recipe.block_size
         file, use = await self._tokens.begin(inode, units_of(offset, length, block_size), write=True)
         try:
+            _check_flags(inode)
             end, size = offset + length, max(size, file.size)
             whole = -(-offset // block_size), end // block_size
             head = offset, min(end, whole[0] * block_size)
@@ -279,6 +284,12 @@ def _needs_fetching(file: File, block: Block) -> bool:
 def _check_size(size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise fail(errno.EFBIG)
+
+
+def _check_flags(inode: Inode) -> None:
+    """Call it with the write token held: only then are the flags current."""
+    if inode.attributes.flags & (IMMUTABLE | APPEND_ONLY):
+        raise fail(errno.EPERM)
 
 
 def _stamp(file: File) -> int:

@@ -1,4 +1,4 @@
-"""Making changes durable. Both jobs are made on the loop, `run` in a thread, and `finish` on the loop.
+"""Making changes durable. Create a job on the loop, call `run` in a thread, then `finish` on the loop.
 
 The order of the steps in each `run` is what makes a power cut safe.
 """
@@ -19,9 +19,9 @@ class Flush:
     def __init__(self, store: Store, objects: Iterable[int]) -> None:
         self._store, self._up_to = store, store.sequence
         backlogs = store.journal.backlogs
-        unsettled = {one: backlogs[one] for one in objects if one in backlogs}
-        self._placed = [one for one, backlog in unsettled.items() if backlog.placed]
-        self._logged = _need_side_log(store, unsettled.values())
+        pending = {one: backlogs[one] for one in objects if one in backlogs}
+        self._placed = [one for one, backlog in pending.items() if backlog.placed]
+        self._logged = _need_data_log(store, pending.values())
         self.needed = self._logged or bool(self._placed)
 
     def run(self) -> None:
@@ -54,7 +54,7 @@ class _Work:
 
 
 class CheckpointPass:
-    """Brings the native files level with the journal, and clears it. One runs at a time.
+    """Applies the journal to the native files, and clears it. One runs at a time.
 
     With `freeing_only` it attends only to objects that were cut or deleted. With `spare_deleted` it leaves
     small deleted ones for later.
@@ -69,7 +69,7 @@ class CheckpointPass:
             for object_id, backlog in store.journal.backlogs.items()
             if (backlog.cuts or not freeing_only) and not (spare_deleted and backlog.only_frees_little())
         }
-        self._logged = _need_side_log(store, due.values())
+        self._logged = _need_data_log(store, due.values())
         self._retired = store.data_log.retire(store.journal.log_positions())
         self._work = [_Work.of(object_id, backlog) for object_id, backlog in due.items()]
         self._work.sort(key=lambda work: work.size is None)  # on a full disk, patches need the freed room
@@ -115,8 +115,8 @@ class CheckpointPass:
                 _write_patches(descriptor, work.patches)
 
 
-def settle(store: Store) -> None:
-    """A whole round at once, for a store that is not serving."""
+def checkpoint_now(store: Store) -> None:
+    """A whole pass at once, for a store that is not serving."""
     job = CheckpointPass(store)
     job.run()
     job.finish()
@@ -127,7 +127,7 @@ def settle(store: Store) -> None:
         raise job.error
 
 
-def _need_side_log(store: Store, backlogs: Iterable[Backlog]) -> bool:
+def _need_data_log(store: Store, backlogs: Iterable[Backlog]) -> bool:
     return max([backlog.logged for backlog in backlogs], default=0) > store.data_log.synced
 
 
@@ -150,10 +150,10 @@ def _write_patches(descriptor: int, patches: list[Patch]) -> None:
         write_run(descriptor, run, start, end - start)
 
 
-def _clear(store: Store, objects: list[int], up_to: int, flushed_side_log: bool, placed_only: bool) -> None:
-    store.flushes.check()
+def _clear(store: Store, objects: list[int], up_to: int, flushed_data_log: bool, placed_only: bool) -> None:
+    store.fsync_errors.check()
     sequences = store.journal.sequences(objects, up_to, placed_only)
-    synced = max(store.data_log.synced, up_to if flushed_side_log else 0)
+    synced = max(store.data_log.synced, up_to if flushed_data_log else 0)
     if sequences or synced > store.data_log.synced:
         store.commit_even_if_full(
             lambda: store.index.clear(sequences, store.sequence, store.space.used_bytes, synced)

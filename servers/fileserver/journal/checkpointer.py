@@ -1,4 +1,4 @@
-"""The store's waiting: the background settler, Sync, and retrying a call that asked to wait."""
+"""Runs the store's blocking work: applies the journal, serves fsync, and retries calls that would block."""
 
 import contextlib
 import errno
@@ -19,12 +19,12 @@ from pfsfuse.servers.fileserver.store.store import MIN_VACUUM_BYTES, NOT_YET, St
 from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, NotCached, Unfinished, Wait
 
 log = logging.getLogger(__name__)
-SETTLE_EVERY_S = 3.0
+PASS_EVERY_S = 3.0
 FREE_AFTER_S = 0.1  # lets cuts and large deletions share their fsyncs
 DELETIONS_PAUSED_S = 1.0  # until then an `rm -r` may be running, and unlinking would compete with it
-MAX_ROUNDS_SPARED = 10
+MAX_PASSES_SPARED = 10
 HURRY_AT_LOAD = 0.5
-CHECKPOINT_AT_SHARE = 0.25  # of the log's bound
+RESTART_LOG_AT = 0.25  # of the log's bound
 SHRINK_LOG_ABOVE_BYTES = MIB
 VACUUM_STEP_BYTES = MIB  # writes wait while this much is moved
 MAX_VACUUM_BYTES = 128 * MIB  # in one pass
@@ -62,17 +62,24 @@ class _Streams:
 
 
 class Checkpointer:
+    """The one task that runs checkpoint passes, and the threads that wait for the disk on the store's behalf.
+
+    A pass runs `PASS_EVERY_S` after a change, and sooner when the journal is half full or space is to be
+    freed. After it, the index's write-ahead log and unused pages are given back if that is worth it. An
+    idle server runs no timer. Handlers call `retry_until_done`, `sync` and `flush_index`, on the loop.
+    """
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._changed = trio.Event()
         self._alarm = trio.CancelScope()
         self._hurried = False
-        self._round_over = trio.Event()
+        self._pass_over = trio.Event()
         self._released = trio.Event()
-        self._trouble: OSError | None = None  # of the last round
+        self._pass_error: OSError | None = None  # of the last pass
         self._log_grew = False
         self._passed_sequence = store.sequence  # when the last pass began
-        self._deletions = self._rounds_spared = 0
+        self._deletions = self._passes_spared = 0
         self._deleting_until = 0.0
         self._to_write_back, self._to_flush = _Streams(WRITE_BACK_BYTES), _Streams(FLUSH_STREAM_BYTES)
         self._readers = trio.CapacityLimiter(READ_THREADS)
@@ -82,7 +89,7 @@ class Checkpointer:
     @property
     def stalled_by(self) -> str:
         """Why writes fail, if the journal is full and cannot be applied for another reason than room."""
-        error = self._trouble
+        error = self._pass_error
         if error and error.errno not in NO_ROOM and self._store.load() >= 1:
             return f"the file server cannot apply its journal: {error.strerror}"
         return ""
@@ -92,7 +99,7 @@ class Checkpointer:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._write_back)
                 nursery.start_soon(self._flush_streams)
-                await self._settle_forever()
+                await self._run_passes()
         finally:
             self._store.on_change = lambda: None
 
@@ -110,9 +117,9 @@ class Checkpointer:
             elif isinstance(wait, Unfinished):
                 await trio.lowlevel.checkpoint()
             elif isinstance(wait, JournalFull):
-                if waited.checkpointer and (trouble := self._trouble):  # waiting longer would not help
-                    raise fail(errno.ENOSPC if trouble.errno in NO_ROOM else errno.EIO)
-                await self._await_round()
+                if waited.checkpointer and (failure := self._pass_error):  # waiting longer would not help
+                    raise fail(errno.ENOSPC if failure.errno in NO_ROOM else errno.EIO)
+                await self._await_pass()
                 waited = replace(waited, checkpointer=True)
             try:
                 return call(waited)
@@ -140,7 +147,7 @@ class Checkpointer:
             self._store.commit_intake()
         if index.durable_commits < index.commits:
             await to_thread.run_sync(index.flush, index.commits, limiter=self._syncers)
-        self._store.flushes.check()
+        self._store.fsync_errors.check()
 
     def wrote(self, object_id: int, count: int) -> None:
         """Send a stream's bytes to the disk as they come, so that its Sync has little left to do."""
@@ -173,7 +180,7 @@ class Checkpointer:
                 journal.deletions,
                 trio.current_time() + DELETIONS_PAUSED_S,
             )
-        if self._store.load() >= HURRY_AT_LOAD and not self._trouble:
+        if self._store.load() >= HURRY_AT_LOAD and not self._pass_error:
             self._hurry()
         elif journal.urgent:
             self._alarm.deadline = min(self._alarm.deadline, trio.current_time() + FREE_AFTER_S)
@@ -183,52 +190,52 @@ class Checkpointer:
         self._changed.set()
         self._alarm.cancel()
 
-    async def _await_round(self) -> None:
+    async def _await_pass(self) -> None:
         self._hurry()
-        await self._round_over.wait()
-        if self._store.journal.freeing:  # the round that ended may have begun before the deletion
+        await self._pass_over.wait()
+        if self._store.journal.freeing:  # the pass that ended may have begun before the deletion
             self._hurry()
-            await self._round_over.wait()
+            await self._pass_over.wait()
 
     async def _await_index(self) -> None:
         while self._store.index.held:
             await self._released.wait()
 
-    async def _settle_forever(self) -> None:
+    async def _run_passes(self) -> None:
         store = self._store
         if store.journal.entries or store.index.unused_bytes() >= MIN_VACUUM_BYTES:
             self._changed.set()
-        while not store.flushes.failure:
+        while not store.fsync_errors.failure:
             await self._changed.wait()
-            due_at = trio.current_time() + SETTLE_EVERY_S
+            due_at = trio.current_time() + PASS_EVERY_S
             while await self._sleep_until(due_at):
-                await self._round(freeing_only=True, spare_deleted=True)
+                await self._pass(freeing_only=True, spare_deleted=True)
             spare = self._may_spare_deleted()
-            self._rounds_spared = self._rounds_spared + 1 if spare else 0
+            self._passes_spared = self._passes_spared + 1 if spare else 0
             self._changed, self._hurried = trio.Event(), False
-            await self._round(freeing_only=False, spare_deleted=spare)
+            await self._pass(freeing_only=False, spare_deleted=spare)
             if store.journal.entries or store.index.durable_commits < store.index.commits:
                 self._changed.set()
-            if not self._trouble and store.load() >= HURRY_AT_LOAD:
+            if not self._pass_error and store.load() >= HURRY_AT_LOAD:
                 self._hurry()
         record_failure(store)
-        self._round_over.set()
+        self._pass_over.set()
 
     def _may_spare_deleted(self) -> bool:
-        pressed = self._hurried or not self._store.space.reserved or self._rounds_spared >= MAX_ROUNDS_SPARED
+        pressed = self._hurried or not self._store.space.reserved or self._passes_spared >= MAX_PASSES_SPARED
         return not pressed and trio.current_time() < self._deleting_until
 
     async def _sleep_until(self, due_at: float) -> bool:
         """Returns whether it woke early only to free space."""
         self._alarm = trio.CancelScope(deadline=due_at)
-        if self._store.journal.urgent and not self._trouble:
+        if self._store.journal.urgent and not self._pass_error:
             self._alarm.deadline = min(due_at, trio.current_time() + FREE_AFTER_S)
         if not self._hurried:
             with self._alarm:
                 await trio.sleep_forever()
         return not self._hurried and trio.current_time() < due_at
 
-    async def _round(self, freeing_only: bool, spare_deleted: bool) -> None:
+    async def _pass(self, freeing_only: bool, spare_deleted: bool) -> None:
         store = self._store
         idle = not store.journal.entries and store.sequence == self._passed_sequence
         self._passed_sequence = store.sequence
@@ -238,20 +245,20 @@ class Checkpointer:
             job = CheckpointPass(store, freeing_only, spare_deleted)
             await to_thread.run_sync(job.run)
             job.finish()
-            await self._checkpoint(idle)
+            await self._trim_logs(idle)
             await self._vacuum(idle)
-            trouble = job.error
+            failure = job.error
         except OSError as error:
-            trouble = error
-        if trouble and not self._trouble and not store.flushes.failure:
-            log.warning("cannot settle the journal, and will try again: %s", trouble.strerror)
-        if not freeing_only or trouble:
-            self._trouble = trouble
+            failure = error
+        if failure and not self._pass_error and not store.fsync_errors.failure:
+            log.warning("cannot apply the journal, and will try again: %s", failure.strerror)
+        if not freeing_only or failure:
+            self._pass_error = failure
         if not freeing_only:
-            self._round_over.set()
-            self._round_over = trio.Event()
+            self._pass_over.set()
+            self._pass_over = trio.Event()
 
-    async def _checkpoint(self, idle: bool) -> None:
+    async def _trim_logs(self, idle: bool) -> None:
         """A busy server reuses its logs' files; an idle one gives their space back."""
         store, index = self._store, self._store.index
         self._log_grew |= index.log_bytes > SHRINK_LOG_ABOVE_BYTES
@@ -259,7 +266,7 @@ class Checkpointer:
         short = not store.space.reserved and index.log_bytes
         if (idle or not store.space.reserved) and store.data_log.can_shrink():
             await self._holding_index(store.data_log.shrink)
-        if not (shrink or short or index.log_bytes > CHECKPOINT_AT_SHARE * store.max_log_bytes):
+        if not (shrink or short or index.log_bytes > RESTART_LOG_AT * store.max_log_bytes):
             return
         await self._restart_log(shrink)
 

@@ -1,4 +1,4 @@
-"""The side log: the bytes of large overwrites, kept out of SQLite. Only a start reads it.
+"""The data log: the bytes of large overwrites, kept out of SQLite. Only a start reads it.
 
 It is one file of segments. A segment is used again only once no durable journal entry can name it.
 """
@@ -22,10 +22,12 @@ FLUSH_TURN = -1
 
 
 class DataLog:
-    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
+    """The file `side-log`. The store appends to it before the commit that names the position."""
+
+    def __init__(self, directory: Path, fsync_errors: FsyncErrors) -> None:
         self.synced = 0  # payloads up to this sequence are on disk, and the index says so
         self.unstarted_bytes = 0  # about how many were appended since write-back was last started
-        self._flushes = flushes
+        self._fsync_errors = fsync_errors
         self._descriptor = os.open(directory / FILE, os.O_RDWR | os.O_CREAT, 0o600)
         self._grown = os.fstat(self._descriptor).st_size > 0
         self._taken: set[int] = set()
@@ -87,5 +89,5 @@ class DataLog:
             syscalls.start_write_back(self._descriptor)
 
     def flush(self) -> None:
-        with self._flushes.guard(FLUSH_TURN):
+        with self._fsync_errors.guard(FLUSH_TURN):
             os.fdatasync(self._descriptor)

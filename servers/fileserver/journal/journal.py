@@ -1,6 +1,6 @@
 """The journal: what the index already says and the native files do not yet durably hold.
 
-Its entries are rows of the index. This module keeps them in memory, by object, for reads and the settler.
+Its entries are rows of the index. This module keeps them in memory too, by object.
 """
 
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from pfsfuse.protocol.messages.data import BlockInfo
 
 # The kinds of entry.
 PLACED = 0  # new blocks were written in place, and a power cut may tear them
-PATCHED = 1  # `data` is a `Patching`, whose `length` bytes are at `position` of the side log, or INLINE
+PATCHED = 1  # `data` is a `Patching`, whose `length` bytes are at `position` of the data log, or INLINE
 CUT = 2  # the native bytes from `position` on are to be freed
 DELETE = 3  # the native file is; it holds about `length` bytes
 
@@ -59,20 +59,26 @@ class Backlog:
     cuts: list[Entry] = field(default_factory=list)  # and deletions
     patched: list[tuple[int, int, int]] = field(default_factory=list)  # sequence, bytes in memory, position
     patches: dict[int, list[Patch]] = field(default_factory=dict)  # by block; those that still show
-    logged: int = 0  # the sequence of the last entry whose payload is in the side log
+    logged: int = 0  # the sequence of the last entry whose payload is in the data log
 
     def only_frees_little(self) -> bool:
         return bool(self.cuts) and not self.patches and not any(map(_is_urgent, self.cuts))
 
 
 class Journal:
+    """The committed journal entries that no checkpoint pass has cleared yet, by object.
+
+    It changes only after the commit that changed the index's `journal` table in the same way. Reads lay its
+    patches over the native bytes, and its totals tell the store when writes must wait.
+    """
+
     def __init__(self, block_bytes: int) -> None:
         self.backlogs: dict[int, Backlog] = {}
         self.entries = 0
         self.patch_bytes = 0
         self.placed_bytes = 0
         self.freeing = 0  # entries that will give space back
-        self.urgent = 0  # those of them that should not wait for the next round
+        self.urgent = 0  # those of them that should not wait for the next pass
         self.deletions = 0  # ever added
         self._block_bytes = block_bytes
 
@@ -165,7 +171,7 @@ def overlay(image: memoryview, at: int, patches: list[Patch]) -> None:
 
 
 def _is_urgent(cut: Entry) -> bool:
-    """Writes after a cut are dearer until it is settled. A small deletion frees too little to hurry for."""
+    """Writes after a cut are dearer until it is applied. A small deletion frees too little to hurry for."""
     return cut.kind == CUT or cut.length >= LARGE_BYTES
 
 

@@ -11,7 +11,7 @@ import msgspec
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import INFINITY, units_of
-from pfsfuse.servers.fileserver.journal.checkpoint import settle
+from pfsfuse.servers.fileserver.journal.checkpoint import checkpoint_now
 from pfsfuse.servers.fileserver.journal.journal import (
     INLINE,
     PATCHED,
@@ -82,7 +82,7 @@ def _damage_as_user_error(directory: Path) -> Iterator[None]:
 def close_store(store: Store) -> None:
     """Only a store with everything on disk is marked as stopped cleanly."""
     try:
-        _settle_if_room(store)
+        _checkpoint_if_room(store)
         if not store.journal.placed_bytes:
             store.commit_even_if_full(lambda: store.index.set_state(store.index.state()._replace(boot="")))
             store.index.flush(store.index.commits)
@@ -93,7 +93,7 @@ def close_store(store: Store) -> None:
 
 def record_failure(store: Store) -> None:
     """Tell the next start about a failed fsync, if the disk still takes that much."""
-    if store.flushes.failure:
+    if store.fsync_errors.failure:
         with contextlib.suppress(OSError):
             store.commit_even_if_full(
                 lambda: store.index.set_state(store.index.state()._replace(failed=True))
@@ -138,7 +138,7 @@ def _recover(store: Store, directory: Path, boot: str) -> None:
     store.forget_cached_rows()
     for entry, zeroing in zip(entries, zeroings, strict=True):
         store.journal.add_patched(entry, zeroing.spans, b"")
-    _settle_if_room(store)
+    _checkpoint_if_room(store)
     if power_cut or lost:
         _remove_strays(store, directory)
     store.space.restore_reserve()
@@ -159,9 +159,9 @@ def _torn_blocks(store: Store, replay: Replay) -> dict[tuple[int, int], int]:
     return torn
 
 
-def _settle_if_room(store: Store) -> None:
+def _checkpoint_if_room(store: Store) -> None:
     try:
-        settle(store)
+        checkpoint_now(store)
     except OSError as error:
         if error.errno not in NO_ROOM:
             raise

@@ -8,7 +8,7 @@ from pfsfuse.servers.fileserver.store.store import BLOCKING, Store
 class Replay:
     """Fills the store's journal. From an object's first torn payload on, all of its patches are left out.
 
-    Their native bytes are untouched, since the settler begins by flushing the side log. So the rows that
+    Their native bytes are untouched, since the checkpointer begins by flushing the data log. So the rows that
     they replaced are right again, but for the cuts that followed.
     """
 

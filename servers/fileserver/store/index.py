@@ -76,7 +76,7 @@ class State(NamedTuple):
     rebuilding: int
     boot: str  # the kernel's boot id while a server runs; empty after a clean stop
     failed: bool  # an fsync failed
-    synced: int  # the sequence up to which the side log is on disk
+    synced: int  # the sequence up to which the data log is on disk
 
 
 def create_index(directory: Path, rebuilding: int) -> None:
@@ -104,11 +104,11 @@ class Index:
     need `held` set, so that the two connections never write at once.
     """
 
-    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
+    def __init__(self, directory: Path, fsync_errors: FsyncErrors) -> None:
         self.held = False  # a thread is writing; transactions raise `IndexBusy` meanwhile
         self.commits = self.durable_commits = 0
         self.damage = ""  # the first sign of it since the start
-        self._directory, self._flushes = directory, flushes
+        self._directory, self._fsync_errors = directory, fsync_errors
         try:
             with contextlib.ExitStack() as opened:
                 self._database = opened.enter_context(contextlib.closing(_connect(directory / FILE)))
@@ -347,7 +347,7 @@ class Index:
 
     def flush(self, commits: int) -> None:
         """Make the first `commits` durable. Callers that queue here share one fsync."""
-        with self._flushes.guard(None):
+        with self._fsync_errors.guard(None):
             if self.durable_commits < commits:
                 covered = self.commits
                 os.fdatasync(self._log)
@@ -369,13 +369,13 @@ class Index:
         self.log_bytes += max_bytes
 
     def _checkpoint(self, statement: str) -> None:
-        self._flushes.check()
+        self._fsync_errors.check()
         try:
             self._checkpointer.executescript(statement)
         except sqlite3.Error as error:
             failure = self._as_os_error(error)
             if error.sqlite_errorcode == sqlite3.SQLITE_IOERR_FSYNC:
-                self._flushes.record(failure)
+                self._fsync_errors.record(failure)
             raise failure from error
 
 

@@ -68,8 +68,10 @@ def write_zeros(descriptor: int, position: int, length: int) -> None:
 
 
 class ObjectFiles:
-    def __init__(self, directory: Path, flushes: FsyncErrors) -> None:
-        self._directory, self._flushes = str(directory), flushes
+    """One sparse file for each object that is more than a packed block. Missing bytes read as zeros."""
+
+    def __init__(self, directory: Path, fsync_errors: FsyncErrors) -> None:
+        self._directory, self._fsync_errors = str(directory), fsync_errors
         self._root = os.open(directory / FOLDER, os.O_RDONLY | os.O_DIRECTORY)
         self._open: OrderedDict[int, int] = OrderedDict()
         self._named: set[int] = set()  # objects whose directory entry is known to be durable
@@ -191,7 +193,7 @@ class ObjectFiles:
     def remove(self, object_id: int) -> None:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(_name(object_id), dir_fd=self._root)
-        with self._flushes.turn(object_id):  # after any flush that still saw the old name
+        with self._fsync_errors.turn(object_id):  # after any flush that still saw the old name
             self._named.discard(object_id)
 
     def flush(self, objects: Collection[int], removed: Collection[int] = ()) -> None:
@@ -219,7 +221,7 @@ class ObjectFiles:
         with (
             contextlib.suppress(FileNotFoundError),
             self.opened(object_id) as descriptor,
-            self._flushes.guard(object_id),
+            self._fsync_errors.guard(object_id),
         ):
             os.fdatasync(descriptor)
             if object_id not in self._named and os.fstat(descriptor).st_nlink:

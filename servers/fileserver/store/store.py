@@ -77,16 +77,16 @@ class Store:
 
     def __init__(self, directory: Path, block_bytes: int, capacity_bytes: int | None) -> None:
         self.block_bytes = block_bytes
-        self.flushes = FsyncErrors()
+        self.fsync_errors = FsyncErrors()
         self.space = Space(directory, capacity_bytes)
         self.write_error = ""  # why the disk refused the last write, if not for lack of room
         with contextlib.ExitStack() as opened:
-            self.files = opened.enter_context(closing(ObjectFiles(directory, self.flushes)))
+            self.files = opened.enter_context(closing(ObjectFiles(directory, self.fsync_errors)))
             # Before the index, which syncs the directory.
-            self.data_log = opened.enter_context(closing(DataLog(directory, self.flushes)))
+            self.data_log = opened.enter_context(closing(DataLog(directory, self.fsync_errors)))
             # The reserve must be able to take it, with room to spare for deletions.
             self.intake = opened.enter_context(closing(Intake(directory, self.space.reserve_bytes // 8)))
-            self.index = opened.enter_context(closing(Index(directory, self.flushes)))
+            self.index = opened.enter_context(closing(Index(directory, self.fsync_errors)))
             state = self.index.state()
             self.intake.recover(self.index.last_run(), state.sequence)
             self._opened = opened.pop_all()
@@ -113,7 +113,7 @@ class Store:
         self._records = IndexCache(self.index, max(self.intake.objects, default=-1))
 
     def load(self) -> float:
-        """How near the nearest of the bounds on unsettled work is. Writes wait from 1 on."""
+        """How near the nearest of the bounds on work in the journal is. Writes wait from 1 on."""
         journal = self.journal
         return max(
             journal.entries / MAX_ENTRIES,
@@ -213,7 +213,7 @@ class Store:
         self, ref: ObjectRef, pieces: Sequence[Piece], bulk: memoryview, waited: Waited = NOT_YET
     ) -> Written:
         """Apply all of the pieces, or none."""
-        self.flushes.check()
+        self.fsync_errors.check()
         if self.index.held:
             raise IndexBusy
         if self.load() >= 1:
@@ -246,7 +246,7 @@ class Store:
             self.commit_even_if_full(lambda: 0)
 
     def delete(self, objects: Iterable[int]) -> None:
-        """Raises `Unfinished` after a share of the work, if there are many rows to remove."""
+        """Raises `Unfinished` after a part of the work, if there are many rows to remove."""
         if self.index.held:
             raise IndexBusy
         wanted = list(objects)
@@ -270,7 +270,7 @@ class Store:
         return self.index.objects_after(after, MAX_DESCRIBED)
 
     def check_survived(self, writes: Iterable[tuple[int, int]]) -> None:
-        self.flushes.check()
+        self.fsync_errors.check()
         for run, sequence in writes:
             if sequence > (self.sequence if run == self.run else self.index.survived(run)):
                 raise fail(errno.EIO, "the file server restarted and lost a write")

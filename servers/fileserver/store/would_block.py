@@ -19,8 +19,8 @@ class IndexBusy(Wait):
 
 
 class JournalFull(Wait):
-    """The journal is full, or space is about to be freed: wait for the settler."""
+    """The journal is full, or space is about to be freed: wait for the checkpointer."""
 
 
 class Unfinished(Wait):
-    """A share of a long deletion is done: let other connections have a turn."""
+    """A part of a long deletion is done: let other connections have a turn."""

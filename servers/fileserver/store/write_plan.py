@@ -62,7 +62,7 @@ class WritePlan:
         self.before: list[tuple[int, BlockInfo | None]] = []
         self._object, self._block_bytes, self._load = object_id, block_bytes, load
         self._patches = backlog.patches if backlog else {}
-        # Until a cut is settled, a power cut may bring back the rows that it removed.
+        # Until a cut is applied, a power cut may bring back the rows that it removed.
         self._may_place = not (backlog and backlog.cuts)
         self._payload_bytes = self._merged_bytes = 0
 
@@ -135,8 +135,8 @@ class WritePlan:
 
     def _combine(self, block: int, stored: BlockInfo | None, pieces: list[Located]) -> BlockInfo:
         version, image, pieces = self._base(block, stored, pieces)
-        crowded = len(self._patches.get(block, ())) + len(pieces) > MAX_PATCHES
-        merge = crowded and self._merged_bytes + self._block_bytes <= TRANSFER_BYTES
+        too_many = len(self._patches.get(block, ())) + len(pieces) > MAX_PATCHES
+        merge = too_many and self._merged_bytes + self._block_bytes <= TRANSFER_BYTES
         position, length = block * self._block_bytes, len(image)
         for piece, _, data in pieces:
             if not data:

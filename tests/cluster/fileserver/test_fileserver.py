@@ -64,23 +64,23 @@ def server(tmp_path):
 
 
 @pytest.fixture
-def share():
+def ref():
     return ObjectRef(next(_objects), 0)
 
 
-def damage(server, share, position):
-    with open(object_path(server.directory, share.object), "r+b") as file:
+def damage(server, ref, position):
+    with open(object_path(server.directory, ref.object), "r+b") as file:
         file.seek(position)
         file.write(b"damage")
 
 
-def evict(server, share):
-    with open(object_path(server.directory, share.object), "rb") as file:
+def evict(server, ref):
+    with open(object_path(server.directory, ref.object), "rb") as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def pull(share, source, count=4096):
-    return Pull(share, 0, count, source.name, "127.0.0.1", source.port)
+def pull(ref, source, count=4096):
+    return Pull(ref, 0, count, source.name, "127.0.0.1", source.port)
 
 
 def test_life_cycle_and_refusals(server):
@@ -119,123 +119,141 @@ def test_a_kill_between_write_and_sync_loses_nothing(server):
     assert peer.ask(Read(ONE, 0, 1)) == Blocks([], rebuilding=False)
 
 
-def test_a_newer_generation_cuts_and_fences(shared, share):
+def test_a_newer_generation_cuts_and_fences(shared, ref):
     peer, late = shared.connect(), shared.connect()
-    late.ask(*whole_blocks(share, 0, DATA))
-    newer = ObjectRef(share.object, 1, (Truncation(1, BLOCK + 10),))
+    late.ask(*whole_blocks(ref, 0, DATA))
+    newer = ObjectRef(ref.object, 1, (Truncation(1, BLOCK + 10),))
     assert peer.read(newer, 0, 16) == DATA[: BLOCK + 10]
-    assert late.outcome(*whole_blocks(share, 0, DATA, version=9)) == "ESTALE"
+    assert late.outcome(*whole_blocks(ref, 0, DATA, version=9)) == "ESTALE"
     peer.ask(*patch(newer, 1, 20, b"x", 2))
     assert peer.read(newer, 1, 1) == DATA[BLOCK : BLOCK + 10] + bytes(10) + b"x"
-    assert peer.ask(ListObjects(share.object - 1)).objects == [share.object]
-    peer.ask(Delete([share.object]))
-    assert eventually(lambda: not os.path.exists(object_path(shared.directory, share.object)))
+    assert peer.ask(ListObjects(ref.object - 1)).objects == [ref.object]
+    peer.ask(Delete([ref.object]))
+    assert eventually(lambda: not os.path.exists(object_path(shared.directory, ref.object)))
 
 
-def test_first_blocks_leave_out_what_is_absent_fenced_or_too_much(shared, share):
+def test_first_blocks_leave_out_what_is_absent_fenced_or_too_much(shared, ref):
     peer, fenced, absent = shared.connect(), ObjectRef(next(_objects), 0), ObjectRef(next(_objects), 0)
-    peer.ask(*whole_blocks(share, 0, DATA))
+    peer.ask(*whole_blocks(ref, 0, DATA))
     peer.ask(*whole_blocks(ObjectRef(fenced.object, 1), 0, b"newer"))
-    frame = peer.reply(peer.send(ReadFirstBlocks([absent, fenced, *[share] * 17])))
+    frame = peer.reply(peer.send(ReadFirstBlocks([absent, fenced, *[ref] * 17])))
     assert [info is not None for info in frame.message.blocks] == [False] * 2 + [True] * 16 + [False]
     assert frame.bulk == DATA[:BLOCK] * 16
 
 
-def test_a_part_is_sent_only_if_its_whole_block_is_intact(shared, share):
+def test_direct_reads_give_the_same_bytes_and_keep_no_descriptors(shared, ref):
+    def descriptors():
+        return len(os.listdir(f"/proc/{shared.process.pid}/fd"))
+
+    peer, deaf = shared.connect(), shared.connect()
+    peer.ask(*whole_blocks(ref, 0, DATA))
+    before = descriptors()
+    calls = [(peer.send(Read(ref, n % 4, 12, direct=True)), n % 4) for n in range(40)]  # fills the socket
+    assert all(peer.reply(call).bulk == DATA[first * BLOCK :][: 12 * BLOCK] for call, first in calls)
+    for _ in range(40):
+        deaf.send(Read(ref, 0, 16, direct=True))
+    deaf.socket.close()
+    peer.ask(*patch(ref, 1, 0, b"patched", 2))
+    expected = DATA[:BLOCK] + b"patched" + DATA[BLOCK + 7 :]
+    assert peer.reply(peer.send(Read(ref, 0, 16, direct=True))).bulk == expected
+    assert eventually(lambda: descriptors() < before)
+
+
+def test_a_part_is_sent_only_if_its_whole_block_is_intact(shared, ref):
     peer = shared.connect()
-    peer.ask(*whole_blocks(share, 0, DATA[: BLOCK + 100]))
-    frame = peer.reply(peer.send(ReadPart(share, 1, 90, 4096)))
+    peer.ask(*whole_blocks(ref, 0, DATA[: BLOCK + 100]))
+    frame = peer.reply(peer.send(ReadPart(ref, 1, 90, 4096)))
     assert frame.bulk == DATA[BLOCK + 90 : BLOCK + 100]
     assert (frame.message.version, frame.message.checksum) == ((1, 1), checksum(frame.bulk))
-    damage(shared, share, 0)
-    assert [peer.ask(ReadPart(share, block, 8192, 4096)).version for block in (0, 2)] == [None, None]
+    damage(shared, ref, 0)
+    assert [peer.ask(ReadPart(ref, block, 8192, 4096)).version for block in (0, 2)] == [None, None]
 
 
-def test_an_inspection_answers_each_read_as_if_it_came_alone(shared, share):
+def test_an_inspection_answers_each_read_as_if_it_came_alone(shared, ref):
     peer, small, fenced = shared.connect(), ObjectRef(next(_objects), 0), ObjectRef(next(_objects), 0)
-    peer.ask(*whole_blocks(share, 0, DATA))
+    peer.ask(*whole_blocks(ref, 0, DATA))
     peer.ask(*whole_blocks(small, 0, b"small"))
     peer.ask(Truncate(ObjectRef(fenced.object, 1)))
-    damage(shared, share, BLOCK)
+    damage(shared, ref, BLOCK)
     modes = ReadMode.DESCRIBE, ReadMode.VERIFY
-    reads = [Read(ref, 0, 20, mode) for ref in (share, small, fenced) for mode in modes]
+    reads = [Read(ref, 0, 20, mode) for ref in (ref, small, fenced) for mode in modes]
     answers = peer.ask(Inspect(reads)).answers
     assert answers == [peer.reply(peer.send(read)).message for read in reads]
     assert (answers[1].damaged, len(answers[3].blocks), answers[4].errno) == ([1], 1, errno.ESTALE)
 
 
-def test_requests_keep_their_order_behind_one_that_waits(shared, share):
+def test_requests_keep_their_order_behind_one_that_waits(shared, ref):
     peer = shared.connect()
-    peer.ask(*whole_blocks(share, 0, DATA))
-    peer.ask(*whole_blocks(share, 16, b"0000"))
-    peer.ask(Sync([share.object], []))
-    evict(shared, share)
-    cold, verify = peer.send(Read(share, 0, 16)), peer.send(Read(share, 0, 17, ReadMode.VERIFY))
+    peer.ask(*whole_blocks(ref, 0, DATA))
+    peer.ask(*whole_blocks(ref, 16, b"0000"))
+    peer.ask(Sync([ref.object], []))
+    evict(shared, ref)
+    cold, verify = peer.send(Read(ref, 0, 16)), peer.send(Read(ref, 0, 17, ReadMode.VERIFY))
     reads = {}
     for version in range(2, MAX_UNANSWERED):
-        peer.send(*patch(share, 16, 0, b"%04d" % version, version))
-        reads[peer.send(Read(share, 16, 1))] = b"%04d" % version
+        peer.send(*patch(ref, 16, 0, b"%04d" % version, version))
+        reads[peer.send(Read(ref, 16, 1))] = b"%04d" % version
     assert {call: bytes(peer.reply(call).bulk) for call in reads} == reads
     assert peer.reply(cold).bulk == DATA
     assert peer.reply(verify).message.damaged == []
 
 
-def test_overwrites_beyond_the_journals_bound_all_arrive(shared, share):
+def test_overwrites_beyond_the_journals_bound_all_arrive(shared, ref):
     peer = shared.connect()
-    calls = [peer.send(*whole_blocks(share, n % 8 * 16, DATA[n:] + DATA[:n], n + 1)) for n in range(96)]
+    calls = [peer.send(*whole_blocks(ref, n % 8 * 16, DATA[n:] + DATA[:n], n + 1)) for n in range(96)]
     assert {type(peer.reply(call).message).__name__ for call in calls} == {"Written"}
-    assert all(peer.read(share, n % 8 * 16, 16) == DATA[n:] + DATA[:n] for n in range(88, 96))
-    peer.ask(Delete([share.object]))
+    assert all(peer.read(ref, n % 8 * 16, 16) == DATA[n:] + DATA[:n] for n in range(88, 96))
+    peer.ask(Delete([ref.object]))
 
 
-def test_a_peer_that_never_reads_costs_bounded_memory(shared, share):
+def test_a_peer_that_never_reads_costs_bounded_memory(shared, ref):
     def resident_bytes():
         return int(Path(f"/proc/{shared.process.pid}/statm").read_text().split()[1]) * os.sysconf(
             "SC_PAGESIZE"
         )
 
     deaf, other = shared.connect(), shared.connect()
-    other.ask(*whole_blocks(share, 0, DATA))
+    other.ask(*whole_blocks(ref, 0, DATA))
     before = resident_bytes()
-    requests = [Read(share, 0, 16, ReadMode.VERIFY)] + [Read(share, 0, 16)] * 400
+    requests = [Read(ref, 0, 16, ReadMode.VERIFY)] + [Read(ref, 0, 16)] * 400
     deaf.socket.sendall(b"".join(encode(1, request)[0] for request in requests))
     assert all(other.ask(Ping()) == Done() for _ in range(500))
     assert resident_bytes() - before < 64 * MIB
     deaf.socket.close()
 
 
-def test_pull_copies_what_is_newer_or_damaged_and_nothing_else(shared, server, share):
+def test_pull_copies_what_is_newer_or_damaged_and_nothing_else(shared, server, ref):
     source, peer = shared.connect(), server.start("--format").connect()
     for first in 0, 16:
-        source.ask(*whole_blocks(share, first, DATA, version=5))
-    source.ask(*whole_blocks(share, 100, b"tail", version=5))
+        source.ask(*whole_blocks(ref, first, DATA, version=5))
+    source.ask(*whole_blocks(ref, 100, b"tail", version=5))
     for block, version in enumerate((4, 5, 5, 6)):
         peer.ask(
-            *whole_blocks(share, block, DATA[block * BLOCK :][:BLOCK] if version == 5 else b"own", version)
+            *whole_blocks(ref, block, DATA[block * BLOCK :][:BLOCK] if version == 5 else b"own", version)
         )
     for each in source, peer:
-        each.ask(Sync([share.object], []))
-    damage(server, share, 2 * BLOCK)
-    assert peer.ask(Read(share, 0, 4096, ReadMode.VERIFY)).damaged == [2]
-    assert peer.outcome(*patch(share, 2, 0, b"x", 9)) == "EIO"
-    assert f"block 2 of object {share.object}" in server.log.read_text()
+        each.ask(Sync([ref.object], []))
+    damage(server, ref, 2 * BLOCK)
+    assert peer.ask(Read(ref, 0, 4096, ReadMode.VERIFY)).damaged == [2]
+    assert peer.outcome(*patch(ref, 2, 0, b"x", 9)) == "EIO"
+    assert f"block 2 of object {ref.object}" in server.log.read_text()
 
     before = source.ask(Describe()).read_bytes
-    peer.ask(pull(share, shared))
+    peer.ask(pull(ref, shared))
     assert source.ask(Describe()).read_bytes - before == 30 * BLOCK + 4
-    assert peer.read(share, 0, 16) == DATA[: 3 * BLOCK] + b"own" + DATA[4 * BLOCK :]
-    assert (peer.read(share, 16, 16), peer.read(share, 100, 1)) == (DATA, b"tail")
+    assert peer.read(ref, 0, 16) == DATA[: 3 * BLOCK] + b"own" + DATA[4 * BLOCK :]
+    assert (peer.read(ref, 16, 16), peer.read(ref, 100, 1)) == (DATA, b"tail")
 
-    peer.ask(Delete([share.object]))
-    damage(shared, share, 0)
-    assert peer.outcome(pull(share, shared, count=2)) == "EIO"
-    assert [info.block for info in peer.ask(Read(share, 0, 9, ReadMode.DESCRIBE)).blocks] == [1]
+    peer.ask(Delete([ref.object]))
+    damage(shared, ref, 0)
+    assert peer.outcome(pull(ref, shared, count=2)) == "EIO"
+    assert [info.block for info in peer.ask(Read(ref, 0, 9, ReadMode.DESCRIBE)).blocks] == [1]
 
 
-def test_a_pull_from_a_dead_source_fails_and_holds_up_nothing(shared, share):
+def test_a_pull_from_a_dead_source_fails_and_holds_up_nothing(shared, ref):
     peer = shared.connect()
-    call = peer.send(Pull(share, 0, 1, "gone", "127.0.0.1", free_port()))
-    peer.ask(*whole_blocks(share, 0, b"meanwhile"))
+    call = peer.send(Pull(ref, 0, 1, "gone", "127.0.0.1", free_port()))
+    peer.ask(*whole_blocks(ref, 0, b"meanwhile"))
     assert "cannot reach gone" in peer.reply(call).message.detail
 
 
@@ -316,7 +334,7 @@ numbers = st.sampled_from([0, 0, 1, 2, 16, BLOCK - 1, BLOCK, 1 << 28, 1 << 47, I
 counts = st.sampled_from([1, 2, 16, 17, 4096])
 object_ids = st.sampled_from([0, 1, 2, INFINITY])
 cuts = st.lists(st.builds(Truncation, numbers, numbers), max_size=2).map(tuple)
-shares = st.builds(ObjectRef, object_ids, st.just(0) | numbers, cuts)
+refs = st.builds(ObjectRef, object_ids, st.just(0) | numbers, cuts)
 
 
 @st.composite
@@ -330,27 +348,27 @@ def writes(draw):
         version = draw(st.tuples(numbers, numbers))
         pieces.append(Piece(draw(numbers), offset, length, digest, version, draw(st.booleans())))
         bulk += data
-    return Write(draw(shares), pieces), bulk
+    return Write(draw(refs), pieces), bulk
 
 
 def requests(source):
     return st.one_of(
-        st.builds(Read, shares, numbers, counts, st.sampled_from(ReadMode)),
-        st.builds(ReadFirstBlocks, st.lists(shares, max_size=4)),
-        st.builds(ReadPart, shares, numbers, *[st.sampled_from([0, 7, BLOCK, 0xFFFF_FFFF])] * 2),
-        st.builds(Inspect, st.lists(st.builds(Read, shares, numbers, counts, st.sampled_from(ReadMode)))),
-        st.builds(Truncate, shares),
+        st.builds(Read, refs, numbers, counts, st.sampled_from(ReadMode)),
+        st.builds(ReadFirstBlocks, st.lists(refs, max_size=4)),
+        st.builds(ReadPart, refs, numbers, *[st.sampled_from([0, 7, BLOCK, 0xFFFF_FFFF])] * 2),
+        st.builds(Inspect, st.lists(st.builds(Read, refs, numbers, counts, st.sampled_from(ReadMode)))),
+        st.builds(Truncate, refs),
         st.builds(Delete, st.lists(object_ids)),
         st.builds(Sync, st.lists(object_ids), st.lists(st.tuples(numbers, numbers), max_size=2)),
-        st.builds(Pull, shares, numbers, counts, *map(st.just, (source.name, "127.0.0.1", source.port))),
+        st.builds(Pull, refs, numbers, counts, *map(st.just, (source.name, "127.0.0.1", source.port))),
         st.builds(ListObjects, numbers),
         st.builds(Rebuilt, numbers),
     ).map(lambda request: (request, b""))
 
 
-def test_senseless_requests_get_an_answer_and_disturb_nobody(shared, share):
+def test_senseless_requests_get_an_answer_and_disturb_nobody(shared, ref):
     peer, bystander = shared.connect(), shared.connect()
-    bystander.ask(*whole_blocks(share, 0, DATA))
+    bystander.ask(*whole_blocks(ref, 0, DATA))
 
     @settings(max_examples=100, deadline=None, derandomize=True, database=None)
     @given(st.lists(writes() | writes() | requests(shared), min_size=3, max_size=8))
@@ -361,10 +379,10 @@ def test_senseless_requests_get_an_answer_and_disturb_nobody(shared, share):
         assert "Traceback" not in shared.log.read_text()
 
     check()
-    assert peer.outcome(Read(share, 0, 17)) == "EINVAL"
-    assert bystander.read(share, 0, 16) == DATA
-    bystander.ask(*whole_blocks(share, 16, DATA))
-    assert "cannot settle" not in shared.log.read_text()
+    assert peer.outcome(Read(ref, 0, 17)) == "EINVAL"
+    assert bystander.read(ref, 0, 16) == DATA
+    bystander.ask(*whole_blocks(ref, 16, DATA))
+    assert "cannot apply" not in shared.log.read_text()
 
 
 NO_REQUESTS = {
@@ -382,13 +400,13 @@ def test_a_bad_frame_drops_its_connection_alone(shared, name):
     assert bystander.ask(Ping()) == Done()
 
 
-def test_a_truncated_write_stores_nothing(shared, share):
+def test_a_truncated_write_stores_nothing(shared, ref):
     peer = shared.connect()
-    request, bulk = whole_blocks(share, 0, DATA)
+    request, bulk = whole_blocks(ref, 0, DATA)
     peer.socket.sendall(b"".join(encode(1, request, [bulk]))[:-1])
     peer.socket.shutdown(socket.SHUT_WR)
     assert peer.socket.recv(1) == b""
-    assert shared.connect().read(share, 0, 16) == b""
+    assert shared.connect().read(ref, 0, 16) == b""
 
 
 @pytest.mark.parametrize("change", [{"secret": b"a guess that is long enough"}, {"cluster": "another"}])
@@ -414,7 +432,7 @@ def test_tls(server, tmp_path):
     server.configure('tls = {certificate = "own.pem", key = "own.pem", authority = "ca.pem"}')
     peer = server.start("--format").connect()
     peer.ask(*whole_blocks(ONE, 0, DATA))
-    calls = [peer.send(Read(ONE, 0, 16)) for _ in range(20)]
+    calls = [peer.send(Read(ONE, 0, 16, direct=True)) for _ in range(20)]
     assert all(peer.reply(call).bulk == DATA for call in calls)
     with pytest.raises(OSError):
         server.dial(dataclasses.replace(server.config, tls=None))

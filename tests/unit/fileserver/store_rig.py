@@ -25,7 +25,7 @@ OBJECTS = (1, 2, 3)
 
 
 def scale_down(monkeypatch):
-    """So that small writes use the side log, its segments are reused, and deletions take turns."""
+    """So that small writes use the data log, its segments are reused, and deletions take turns."""
     monkeypatch.setattr(store, "MAX_INLINE_BYTES", 700)
     monkeypatch.setattr(store, "MAX_ROWS_DELETED", 2)
     monkeypatch.setattr(data_log, "SEGMENT_BYTES", 26 * BLOCK)
@@ -60,9 +60,9 @@ class Rig:
         recovery.close_store(self.store) if clean else self.store.close()
         self.store = recovery.open_store(self.directory, BLOCK, self.capacity, boot)
 
-    def write(self, share, *pieces):
+    def write(self, ref, *pieces):
         bulk = memoryview(b"".join(data for _, data in pieces))
-        written = self.store.write(share, [one for one, _ in pieces], bulk, BLOCKING)
+        written = self.store.write(ref, [one for one, _ in pieces], bulk, BLOCKING)
         return written.run, written.sequence
 
     def delete(self, *objects):
@@ -82,8 +82,8 @@ class Rig:
     def contents(self, object_id):
         """For each block, its version's counter and its bytes, which are None if they are damaged."""
         summary = self.store.index.look_up(object_id)
-        share = ObjectRef(object_id, summary.generation if summary else 0)
-        blocks = self.store.describe(share, 0, 4096)
+        ref = ObjectRef(object_id, summary.generation if summary else 0)
+        blocks = self.store.describe(ref, 0, 4096)
         data, found = bytes(self.store.read(object_id, blocks, BLOCKING)), {}
         for info in blocks:
             part, data = data[: info.length], data[info.length :]
@@ -102,18 +102,18 @@ class Rig:
 
 
 class Workload:
-    """Each step changes the store and the model alike. The settler's steps fall between any two others."""
+    """Each step changes the store and the model alike. A checkpoint's steps fall between any two others."""
 
     def __init__(self, rig: Rig, seed: int) -> None:
         self.rig, self.random = rig, random.Random(seed)
         self.model = {object_id: {} for object_id in OBJECTS}
         self.generations = dict.fromkeys(OBJECTS, 0)
         self.version = 0
-        self.round_steps = []
+        self.pass_steps = []
 
     def step(self):
         """Returns the object, and what the action returned."""
-        actions = {self.write: 10, self.cut: 2, self.delete: 3, self.sync: 2, self.settle: 5}
+        actions = {self.write: 10, self.cut: 2, self.delete: 3, self.sync: 2, self.checkpoint_now: 5}
         (action,) = self.random.choices(list(actions), list(actions.values()))
         object_id = self.random.choice(OBJECTS)
         return action.__name__, object_id, action(object_id)
@@ -138,9 +138,9 @@ class Workload:
                 data = draw.randbytes(draw.choice((0, BLOCK, BLOCK, draw.randrange(BLOCK))))
                 blocks[block] = self.version, data
                 pieces.append(piece(block, data, self.version))
-        share = ObjectRef(object_id, self.generations[object_id])
+        ref = ObjectRef(object_id, self.generations[object_id])
         for _ in range(draw.choice((1, 1, 2))):
-            written = self.rig.write(share, *pieces)
+            written = self.rig.write(ref, *pieces)
         return written
 
     def cut(self, object_id):
@@ -168,9 +168,9 @@ class Workload:
     def sync(self, object_id):
         self.rig.sync(object_id)
 
-    def settle(self, _):
-        if self.round_steps:
-            self.round_steps.pop(0)()
+    def checkpoint_now(self, _):
+        if self.pass_steps:
+            self.pass_steps.pop(0)()
         else:
             job = CheckpointPass(self.rig.store, self.random.random() < 0.3, self.random.random() < 0.3)
-            self.round_steps = [job.run, job.finish]
+            self.pass_steps = [job.run, job.finish]

@@ -10,7 +10,7 @@ from pfsfuse.protocol.messages.data import checksum
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.protocol.recipe import ObjectRef, Truncation
 from pfsfuse.servers.fileserver.journal import checkpoint, data_log
-from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, settle
+from pfsfuse.servers.fileserver.journal.checkpoint import CheckpointPass, checkpoint_now
 from pfsfuse.servers.fileserver.store import index_cache, objects, store
 from pfsfuse.servers.fileserver.store.would_block import IndexBusy, JournalFull, Unfinished
 from tests.unit.fileserver.store_rig import BLOCK, OBJECTS, Rig, Workload, piece, refusal, scale_down
@@ -44,12 +44,12 @@ def test_it_matches_the_model_through_restarts(rig, seed, monkeypatch):
     for _ in range(300):
         work.step()
         if work.random.random() < 0.02:
-            work.round_steps.clear()
+            work.pass_steps.clear()
             rig.restart(clean=work.random.random() < 0.3)
         assert {one: rig.contents(one) for one in OBJECTS} == work.model
         lengths = [len(data) for blocks in work.model.values() for _, data in blocks.values()]
         assert rig.store.space.used_bytes == sum(lengths)
-    settle(rig.store)
+    checkpoint_now(rig.store)
     journal = rig.store.journal
     assert (journal.entries, journal.patch_bytes, journal.placed_bytes, journal.freeing) == (0, 0, 0, 0)
     assert not (journal.urgent or journal.backlogs or rig.store.index.entries())
@@ -57,11 +57,11 @@ def test_it_matches_the_model_through_restarts(rig, seed, monkeypatch):
     assert not rig.store.rebuilding
 
 
-def test_an_overwrite_leaves_the_native_file_to_the_settler(rig):
+def test_an_overwrite_leaves_the_native_file_to_the_checkpointer(rig):
     rig.write(ONE, piece(0, A, 1))
     rig.write(ONE, piece(0, B, 2))
     assert rig.native(1).read_bytes() == A
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert rig.native(1).read_bytes() == B
 
 
@@ -96,11 +96,11 @@ def test_punching_cutting_and_deleting_free_the_space(rig):
     rig.write(ONE, *(piece(block, A, 1) for block in range(64)))
     rig.write(ONE, *(piece(block, b"", 2) for block in range(16)))
     rig.store.adopt(ObjectRef(1, 1, (Truncation(1, 32 * BLOCK),)))
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert rig.native(1).stat().st_blocks * 512 <= 17 * BLOCK
     assert rig.contents(1)[0] == (2, b"")
     rig.store.delete([1, 1, 99])
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert not rig.native(1).exists()
     assert rig.store.list_objects(0) == []
 
@@ -116,11 +116,11 @@ def test_senseless_writes_change_nothing(rig):
     assert not rig.native(1).exists()
 
 
-def test_the_last_block_that_is_accepted_can_be_settled(rig):
+def test_the_last_block_that_is_accepted_can_be_applied(rig):
     last = rig.store.files.largest_bytes // BLOCK - 1
     rig.write(ONE, piece(last, b"", 1))
     rig.write(ONE, piece(last, A, 2))
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert rig.store.damaged(1, rig.store.describe(ONE, last, 1), store.BLOCKING) == []
     assert refusal(rig.write, ONE, piece(last + 1, A, 1)) == "EFBIG"
 
@@ -141,7 +141,7 @@ def test_a_damaged_tail_stays_damaged_when_it_is_cut(rig):
     rig.sync(1)
     rig.damage(1, 10)
     rig.store.adopt(ObjectRef(1, 1, (Truncation(1, 100),)), store.BLOCKING)
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert rig.contents(1) == {0: (1, None)}
 
 
@@ -208,21 +208,21 @@ def test_capacity_refuses_a_whole_write_and_returns_with_a_deletion(tmp_path):
 
 
 def test_a_patch_that_finds_no_room_stays_readable_and_stops_no_deletion(rig, monkeypatch):
-    for share in ONE, ObjectRef(2, 0):
-        rig.write(share, piece(0, A, 1))
-        rig.write(share, piece(0, B, 2))
+    for ref in ONE, ObjectRef(2, 0):
+        rig.write(ref, piece(0, A, 1))
+        rig.write(ref, piece(0, B, 2))
     rig.store.delete([2])
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write_run", broken(errno.ENOSPC))
-        assert refusal(settle, rig.store) == "ENOSPC"
+        assert refusal(checkpoint_now, rig.store) == "ENOSPC"
         assert not rig.native(2).exists()
         rig.restart()
         assert rig.contents(1) == {0: (2, B)}
-    settle(rig.store)
+    checkpoint_now(rig.store)
     assert rig.native(1).read_bytes() == B
 
 
-def test_writes_wait_for_the_settler_and_for_a_checkpoint(rig, monkeypatch):
+def test_writes_wait_for_the_checkpointer_and_for_a_checkpoint(rig, monkeypatch):
     monkeypatch.setattr(store, "MAX_ENTRIES", 2)
     rig.write(ONE, piece(0, A, 1), piece(2, A, 1))
     with pytest.raises(JournalFull):
@@ -246,7 +246,7 @@ def overwrite(rig, data, version):
     return rig.write(ONE, *(piece(block, data, version) for block in LARGE))
 
 
-def spoil_side_log(rig, position=0):
+def spoil_data_log(rig, position=0):
     with (rig.directory / data_log.FILE).open("r+b") as file:
         file.seek(position)
         file.write(b"spoilt")
@@ -266,7 +266,7 @@ def test_a_torn_overwrite_is_undone_with_what_followed_but_for_a_cut(rig):
     kept, lost = overwrite(rig, B, 2), overwrite(rig, A, 3)
     rig.write(ONE, piece(0, b"x", 4, offset=9))
     rig.store.adopt(ObjectRef(1, 1, (Truncation(1, BLOCK + 5),)), store.BLOCKING)
-    spoil_side_log(rig, len(LARGE) * BLOCK)
+    spoil_data_log(rig, len(LARGE) * BLOCK)
     for _ in range(2):
         rig.restart()
         assert rig.contents(1) == {0: (2, B), 1: (2, B[:5])}
@@ -280,12 +280,12 @@ def test_damage_to_a_synced_overwrite_does_not_bring_the_old_bytes_back(rig):
     overwrite(rig, A, 1)
     overwrite(rig, B, 2)
     rig.sync(1)
-    spoil_side_log(rig)
+    spoil_data_log(rig)
     rig.restart(boot="second")
     assert rig.contents(1) == {block: (2, B if block else None) for block in LARGE}
 
 
-def test_the_side_log_is_used_again(rig, monkeypatch):
+def test_the_data_log_is_used_again(rig, monkeypatch):
     monkeypatch.setattr(data_log, "SEGMENT_BYTES", len(LARGE) * BLOCK)
     for version in range(1, 12):
         overwrite(rig, A, version)

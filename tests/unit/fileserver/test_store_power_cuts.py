@@ -146,7 +146,7 @@ def test_each_block_is_old_or_new_and_what_was_synced_is_kept(tmp_path, monkeypa
         file.close()
 
 
-def test_a_settled_overwrite_survives_while_its_entry_may_come_back(tmp_path, monkeypatch):
+def test_an_applied_overwrite_survives_while_its_entry_may_come_back(tmp_path, monkeypatch):
     """Its payload must be on disk before the native file changes, and stay until the entry has gone."""
     monkeypatch.setattr(objects, "FAN_OUT", 1)
     scale_down(monkeypatch)

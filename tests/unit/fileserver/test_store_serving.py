@@ -50,7 +50,7 @@ def rig(tmp_path, monkeypatch):
 async def serving(rig):
     ends = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     with trio.fail_after(30), ends[0], ends[1], pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checkpointer_module, "SETTLE_EVERY_S", 0.01)
+        patch.setattr(checkpointer_module, "PASS_EVERY_S", 0.01)
         ours, theirs = (Connection(end, FrameReader(DATA)) for end in ends)
         async with trio.open_nursery() as nursery:
             checkpointer = Checkpointer(rig.store)
@@ -99,7 +99,7 @@ async def test_a_slow_fsync_holds_up_only_the_request_that_needs_it(rig, monkeyp
 
 async def test_a_checkpoint_holds_up_a_write_and_what_follows_it_but_no_ping(rig, monkeypatch):
     release, begun = stall(monkeypatch, rig.store.index, "restart_log")
-    monkeypatch.setattr(checkpointer_module, "CHECKPOINT_AT_SHARE", 0)
+    monkeypatch.setattr(checkpointer_module, "RESTART_LOG_AT", 0)
     async with serving(rig) as connection:
         await ask(connection, *write(b"old", 1))
         await trio.to_thread.run_sync(begun.wait, 30)
@@ -111,7 +111,7 @@ async def test_a_checkpoint_holds_up_a_write_and_what_follows_it_but_no_ping(rig
         assert (written.call, read.call, read.bulk) == (7, 8, b"new")
 
 
-async def test_the_settler_empties_the_journal_unasked(rig):
+async def test_the_checkpointer_empties_the_journal_unasked(rig):
     async with serving(rig) as connection:
         await ask(connection, *write(b"old", 1))
         await ask(connection, *write(b"new", 2))
@@ -120,7 +120,7 @@ async def test_the_settler_empties_the_journal_unasked(rig):
     assert rig.native(1).read_bytes() == b"new"
 
 
-async def test_an_idle_server_gives_the_side_logs_space_back(rig, monkeypatch):
+async def test_an_idle_server_gives_the_data_logs_space_back(rig, monkeypatch):
     monkeypatch.setattr(store, "MAX_INLINE_BYTES", 0)
     async with serving(rig) as connection:
         await ask(connection, *write(b"old", 1))
@@ -133,12 +133,12 @@ async def test_an_idle_server_gives_the_side_logs_space_back(rig, monkeypatch):
 async def test_unlinking_waits_for_deletions_to_pause_but_not_for_ever(rig, monkeypatch):
     spared = []
 
-    def make_round(*arguments):
+    def make_pass(*arguments):
         spared.append(rig.store.journal.freeing)
         return CheckpointPass(*arguments)
 
     monkeypatch.setattr(checkpointer_module, "DELETIONS_PAUSED_S", 3600)
-    monkeypatch.setattr(checkpointer_module, "CheckpointPass", make_round)
+    monkeypatch.setattr(checkpointer_module, "CheckpointPass", make_pass)
     monkeypatch.setattr(store, "MAX_ROWS_DELETED", 1)
     for object_id in 1, 2:
         rig.write(ObjectRef(object_id, 0), piece(0, b"data", 1))
@@ -147,7 +147,7 @@ async def test_unlinking_waits_for_deletions_to_pause_but_not_for_ever(rig, monk
         assert await ask(connection, Delete([1, 2])) == Done()
         while rig.store.journal.entries:
             await trio.sleep(0.01)
-    assert sum(map(bool, spared)) > checkpointer_module.MAX_ROUNDS_SPARED
+    assert sum(map(bool, spared)) > checkpointer_module.MAX_PASSES_SPARED
     assert not (rig.native(1).exists() or rig.native(2).exists())
 
 
@@ -173,7 +173,7 @@ async def test_an_unexpected_exception_is_logged_and_answered(rig, monkeypatch, 
     assert "ZeroDivisionError" in caplog.text
 
 
-async def test_a_link_that_breaks_down_fails_only_its_pull(rig, monkeypatch):
+async def test_a_channel_that_breaks_down_fails_only_its_pull(rig, monkeypatch):
     async def refuse(host, _):
         raise UnicodeError(f"{host} is no host name")
 
