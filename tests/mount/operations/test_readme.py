@@ -15,14 +15,14 @@ def test_the_examples(tmp_path):
     script = ["trap 'fusermount3 -uz a; fusermount3 -uz b; pfs down cluster' ERR"]
     for language, text in BLOCKS:
         if language == "python":
-            script.append(f"python - <<'END'\n{text}END")
+            script += [f"python - <<'END'\n{text}END"] * 2  # a reader may well run it again
         elif not text.startswith("make"):
             script.append(text)
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     output = shell(
         "\n".join(script), tmp_path, env=os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}
     )
-    assert {"hello", "b'hello'"} <= set(output.splitlines())
+    assert [line for line in output.splitlines() if "hello" in line] == ["hello", "b'hello'", "b'hello'"]
 
 
 def test_the_make_targets_and_pages_exist():
