@@ -15,7 +15,6 @@ from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.metadata.shared_opens import SharedOpens
 from pfsfuse.client.session import Session
 from pfsfuse.protocol.messages.metadata import (
-    ATTRIBUTES,
     Answer,
     Finished,
     Query,
@@ -60,10 +59,10 @@ class Revocations:
         committer: Committer,
         counters: Counters,
         nursery: trio.Nursery,
-        opens: SharedOpens | None = None,
+        opens: SharedOpens,
     ) -> None:
         self._session, self._table, self._cache, self._ahead = session, table, cache, ahead
-        self._releases, self._opens = releases, opens or SharedOpens(session, table)
+        self._releases, self._opens = releases, opens
         self._committer, self._counters, self._nursery = committer, counters, nursery
 
     def revoke(self, message: Revoke) -> None:
@@ -75,8 +74,6 @@ class Revocations:
             return
         self._table.retain(inode)
         self._table.drop_tokens(inode, message.tokens)
-        if message.tokens & ATTRIBUTES and inode.handles:
-            self._opens.report(inode)
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
             in_use = inode.handles if take.write else inode.write_handles

@@ -3,21 +3,22 @@
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import open_files
+from pfsfuse.mount.handlers.file_base import FileHandlers
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.handlers.namespace import NameHandlers
-from pfsfuse.mount.handlers.raw_requests import RawHandlers, StrictRawHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.invalidation_threads import InvalidationThreads
+from pfsfuse.mount.kernel_cache.mappings import Mappings
 from pfsfuse.mount.kernel_cache.nodes import Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.mount.open_close.handlers import OpenCloseHandlers
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
-from pfsfuse.mount.open_close.raw_requests import OpenCloseRawHandlers
 from pfsfuse.mount.open_close.views import Views
+from pfsfuse.mount.options import AccessTimes
 
 
 async def _nothing() -> None:
@@ -26,32 +27,34 @@ async def _nothing() -> None:
 
 @dataclass(frozen=True, slots=True)
 class Parts:
-    handlers: NameHandlers
-    diverted: RawHandlers
+    handlers: FileHandlers
     kernel: KernelCache
+    nodes: Nodes
+    locks: LockHandlers
     collect_mapped: Callable[[], Awaitable[None]] = _nothing  # before a signal ends the mount
     after_unmount: Callable[[], Awaitable[None]] = _nothing
+    diverted = SimpleNamespace(handlers={})
 
 
 @contextlib.asynccontextmanager
-async def strict_mode(core: Core, threads: InvalidationThreads) -> AsyncIterator[Parts]:
-    nodes, pages, locks = Nodes(core.table, core.root), PageCache(core, threads), LockHandlers(core.locks)
-    kernel = KernelCache(core, nodes, pages, threads)
-    handlers = Handlers(core, nodes, kernel, pages, locks)
-
-    async def collect_mapped() -> None:
-        for node in list(nodes.by_ino.values()):
-            if node.pages:
-                await pages.write_back_mapped(node)
-
-    yield Parts(handlers, StrictRawHandlers(core, handlers, pages, locks), kernel, collect_mapped)
+async def strict_mode(
+    core: Core, threads: InvalidationThreads, access_times: AccessTimes = AccessTimes.NEVER
+) -> AsyncIterator[Parts]:
+    nodes, pages = Nodes(core.table, core.root), PageCache(core, threads)
+    kernel, mappings = KernelCache(core, nodes, pages, threads), Mappings(core, nodes, pages, threads)
+    locks = LockHandlers(core.locks, nodes, mappings.before_unlock)
+    core.tokens.opens.kernel, core.tokens.opens.finish_closes = mappings, locks.finish_closes
+    handlers = Handlers(core, nodes, kernel, pages, mappings, locks, access_times)
+    yield Parts(handlers, kernel, nodes, locks, mappings.write_back_all)
 
 
 @contextlib.asynccontextmanager
-async def open_close_mode(core: Core, threads: InvalidationThreads) -> AsyncIterator[Parts]:
+async def open_close_mode(
+    core: Core, threads: InvalidationThreads, access_times: AccessTimes = AccessTimes.NEVER
+) -> AsyncIterator[Parts]:
     async with open_files(core) as files:
-        views, locks = Views(core.table, core.root, files), LockHandlers(core.locks)
-        kernel = ViewCache(core, views, files, threads)
-        handlers = OpenCloseHandlers(core, files, views, kernel, locks)
-        diverted = OpenCloseRawHandlers(core, locks, views, handlers.descriptors)
-        yield Parts(handlers, diverted, kernel, after_unmount=handlers.descriptors.release_all)
+        views = Views(core.table, core.root, files)
+        kernel, locks = ViewCache(core, views, files, threads), LockHandlers(core.locks, views)
+        core.tokens.opens.finish_closes = locks.finish_closes
+        handlers = OpenCloseHandlers(core, files, views, kernel, locks, access_times)
+        yield Parts(handlers, kernel, views, locks, after_unmount=handlers.descriptors.release_all)

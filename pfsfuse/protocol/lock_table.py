@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from pfsfuse.protocol.messages.metadata import Lock, LockKind
-from pfsfuse.protocol.ranges import RangeSet
+from pfsfuse.protocol.ranges import Range, RangeSet
 
 Owner = tuple[int, bool, int]  # client, whole_file, the client's id for the owner
 
@@ -31,6 +31,9 @@ class LockTable:
 
     def holds(self, ino: int, owner: Owner) -> bool:
         return owner in self._files.get(ino, ())
+
+    def holds_exclusive(self, ino: int, owner: Owner, span: Range) -> bool:
+        return self.holds(ino, owner) and self._files[ino][owner].exclusive.overlaps(*span)
 
     def has_any(self, ino: int, client: int) -> bool:
         return any(owner[0] == client for owner in self._files.get(ino, ()))

@@ -9,7 +9,8 @@ from pfsfuse.client.session import Session
 from pfsfuse.protocol.lock_table import LockTable, owner_of
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.metadata import Lock, LockKind, SetLock, StopWaiting, TestLock
-from pfsfuse.protocol.ranges import EVERYTHING
+from pfsfuse.protocol.messages.open_files import Closing
+from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.rpc.channel import Call
 
 SELF = 0
@@ -17,35 +18,49 @@ STOP_WAITING_S = 0.5
 
 
 class Locks:
+    """This client's locks. The copy never has one that the server may have given to another."""
+
     def __init__(self, session: Session) -> None:
         self._session = session
         self._own = LockTable()
+        self.losses = 0  # how many times a lease took locks with it
 
     def held(self) -> list[Lock]:
         return self._own.of_client(SELF)
 
+    def on_file(self, ino: int) -> list[Lock]:
+        return [lock for _, lock in self._own.on_file(ino)]
+
+    def restore(self, lock: Lock) -> None:
+        self._own.set(SELF, lock)
+
     def lose_all(self) -> list[int]:
         """Returns the inodes that had locks."""
-        return self._own.drop_client(SELF)
+        inodes = self._own.drop_client(SELF)
+        self.losses += bool(inodes)
+        return inodes
+
+    def is_exclusive(self, ino: int, owner: int, whole_file: bool, span: Range = EVERYTHING) -> bool:
+        """Whether the owner has an exclusive lock on any of these bytes."""
+        return self._own.holds_exclusive(ino, (SELF, whole_file, owner), span)
+
+    async def announce_close(self, ino: int) -> None:
+        if self._own.has_any(ino, SELF):
+            await self._session.ask(Closing(ino))
 
     async def test(self, lock: Lock) -> Lock | None:
         return (await self._session.ask(TestLock(lock))).lock
 
-    async def set(self, lock: Lock, *, wait: bool) -> None:
+    async def set(self, lock: Lock, *, wait: bool, detect_deadlock: bool = True) -> None:
         """Raises EAGAIN if it may not wait. If cancelled, it either has the lock and returns, or has not."""
         if lock.kind == LockKind.UNLOCK:
             await self._unlock(lock)
             return
         if lock.whole_file:
-            own = [
-                held
-                for _, held in self._own.on_file(lock.ino)
-                if held.whole_file and held.owner == lock.owner
-            ]
+            own = [held for held in self.on_file(lock.ino) if held.whole_file and held.owner == lock.owner]
             if own and (own[0].kind, lock.kind) == (LockKind.SHARED, LockKind.EXCLUSIVE):
-                await self.release(
-                    lock.ino, lock.owner, whole_file=True
-                )  # as Linux does, or two could deadlock
+                # As Linux does, or two that upgrade would wait for each other.
+                await self.release(lock.ino, lock.owner, whole_file=True)
         if not self._session.is_valid:
             await self._session.valid()
 
@@ -53,7 +68,7 @@ class Locks:
             if not call.error:
                 self._own.set(SELF, lock)
 
-        call = self._session.submit(SetLock(lock, wait), (), on_done)
+        call = self._session.submit(SetLock(lock, wait, detect_deadlock), (), on_done)
         try:
             await call.wait()
         except trio.Cancelled:

@@ -49,21 +49,17 @@ class Tokens:
             return False
         return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
 
-    async def begin_held(self, file: File, span: Range) -> RangeLock:
-        """Like `begin`, for a write under a token that is in hand, even one that is being revoked.
+    async def begin_held(self, file: File, span: Range) -> RangeLock | None:
+        """Like `begin`, for a write, if the token is in hand: even one that is being revoked.
 
         It goes ahead of the uses that still wait for a token, so a revocation may wait for it.
         """
-        running = [other for other in file.uses if other.pinned and overlap(span, other.span)]
-        use = RangeLock(span, write=True, pinned=True)
-        file.uses.insert(max(map(file.uses.index, running), default=-1) + 1, use)
-        try:
-            while any(other in file.uses for other in running):
-                await file.changed.wait()
-        except BaseException:
-            self.end(file, use)
-            raise
-        return use
+        while any(other.pinned and overlap(span, other.span) for other in file.uses):
+            await file.changed.wait()
+        if file.lost or not (file.write.covers(*span) and self._session.is_valid):
+            return None
+        file.uses.insert(0, RangeLock(span, write=True, pinned=True))
+        return file.uses[0]
 
     async def announce_growth(self, file: File, old_size: int) -> None:
         """After `end`, for a call that may have made the file longer: mounts that have it open must know."""
@@ -84,8 +80,6 @@ class Tokens:
                 use.pinned = True
             else:
                 await self._acquire(file, use)
-        if file.recipe.columns not in self._servers.known_layouts:
-            await self._servers.learn(file.recipe)
 
     async def _acquire(self, file: File, use: RangeLock) -> None:
         def apply(outcome: MetadataReply, awaited: bool) -> None:

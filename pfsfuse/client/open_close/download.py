@@ -1,5 +1,6 @@
 """Fetching a whole file as one version."""
 
+import logging
 from collections.abc import Iterator
 
 import trio
@@ -12,8 +13,12 @@ from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, units_of
 from pfsfuse.protocol.recipe import Run
 
+log = logging.getLogger(__name__)
+
 
 class Downloader:
+    """Fetches a file under a read token on all of it. All downloads share one window."""
+
     def __init__(self, core: Core) -> None:
         self._session, self._tokens, self._fetcher = core.session, core.tokens, core.fetcher
         self._window = trio.Semaphore(max(1, core.config.window_bytes // TRANSFER_BYTES))
@@ -51,6 +56,7 @@ class Downloader:
                     break
         await self._session.valid()  # if the lease ran out meanwhile, this is when it shows
         if errors and not file.lost:
+            log.warning("a read failed: %s", errors[0].strerror)
             raise errors[0]
         return complete and not file.lost
 

@@ -44,6 +44,12 @@ class _Turn:
 
 
 class OpenFile:
+    """One open of a file. Its calls take turns, and only `publish` changes the cluster.
+
+    If this client loses any lock with its lease, that lock may have guarded this file, and somebody else may
+    have published since. So from then on its changes are kept on the disk, and not published.
+    """
+
     def __init__(
         self,
         core: Core,
@@ -62,12 +68,17 @@ class OpenFile:
         self._had_name = bool(inode.attributes.nlink)
         self._modified = self._seen.modified
         self._time_was_set = False  # after the last change
+        self._losses = core.locks.losses
         self._turn = _Turn()
 
     @property
     def version(self) -> Version | None:
         """The published version that it sees, unless it sees a private copy."""
         return self._copy.version
+
+    @property
+    def size(self) -> int:
+        return self._copy.size
 
     def attributes(self) -> Attributes:
         """Asks no server: all but the size and time are as this client last heard."""
@@ -139,7 +150,7 @@ class OpenFile:
                 return
             kept = self._cache.keep(self._copy, self.inode.ino)  # first, as this process may be killed
             try:
-                published = await upload(self._core, self.inode, self._copy, durable=durable)
+                published = await upload(self._core, self.inode, self._copy, self._losses, durable=durable)
             except OSError as error:
                 self.has_failed = True
                 self._cache.counts.failed_publishes += 1

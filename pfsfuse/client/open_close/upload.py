@@ -8,16 +8,24 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Copy
+from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 
 
-async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attributes | None:
-    """Returns the file as this made it, or None if a broken connection hid that."""
+async def upload(
+    core: Core, inode: Inode, copy: Copy, lock_losses: int, *, durable: bool
+) -> Attributes | None:
+    """Returns the file as this made it, or None if a broken connection hid that.
+
+    It fails unless `lock_losses` is still the client's count. A later loss takes the staging file with it.
+    """
     old, staged = inode.attributes, await _create_like(core, inode)
     handle = core.open(staged, writable=True)
     core.table.release(staged)
     try:
+        if core.locks.losses != lock_losses:
+            raise fail(errno.EIO, "a lock was lost with the lease while the file was open")
         # The swap deletes the old content, so a power cut must not find the new one only in memory.
         await _stage(core, handle, copy, sync=durable or bool(old.size and copy.size))
         outcome, inodes = await core.names.exchange(wire.Publish(inode.ino, staged.ino))
@@ -28,6 +36,7 @@ async def upload(core: Core, inode: Inode, copy: Copy, *, durable: bool) -> Attr
         core.close(handle)
     for described in inodes:
         core.table.release(described)
+    await core.tokens.announce_growth(file_of(inode), 0)
     if durable:
         await core.session.ask(wire.Persist())
     if outcome.replayed:

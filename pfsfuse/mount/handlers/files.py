@@ -1,50 +1,140 @@
-"""The handlers for open files."""
+"""The handlers for open files in the strict mode."""
 
+import contextlib
 import errno
 import os
-import stat
 from dataclasses import dataclass
 
-from pfsfuse.client.cache.inode import Handle, Inode
+from pfsfuse.client.cache.inode import File, Handle
 from pfsfuse.client.core import Core
-from pfsfuse.client.metadata.permissions import User, check_access
+from pfsfuse.client.metadata import xattrs
+from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.errors import fail
+from pfsfuse.mount import callers
 from pfsfuse.mount.fuse import device, structs
 from pfsfuse.mount.fuse.receipts import receipts
-from pfsfuse.mount.fuse.requests import Request, groups_of, is_dying
-from pfsfuse.mount.fuse.structs import IO_DIRECT, IO_IN, NUMBER, SIZE_OUT, WRITE_KILL_PRIVILEGES, WRITE_MAPPED
+from pfsfuse.mount.fuse.requests import BODY, Request, is_dying
+from pfsfuse.mount.fuse.structs import (
+    IO_DIRECT,
+    IO_IN,
+    NUMBER,
+    PAGE,
+    SIZE_OUT,
+    WRITE_KILL_PRIVILEGES,
+    WRITE_MAPPED,
+)
 from pfsfuse.mount.handlers.attributes import attribute_change
+from pfsfuse.mount.handlers.file_base import KEEP_SIZE, ZEROING, FileHandlers
+from pfsfuse.mount.handlers.file_rules import SET_ID_BITS, check_open_flags, check_opening, check_writable
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.handlers.namespace import NameHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
+from pfsfuse.mount.kernel_cache.mappings import Mappings, store_size
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
-from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.mount.options import AccessTimes
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.protocol.messages.metadata import GetSpace
+from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, units_of
+from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.frames import Buffer
 
-PRIVILEGES = stat.S_ISUID | stat.S_ISGID
-ACCESS = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
+OPEN_TO_RUN = 0x20  # the kernel's __FMODE_EXEC, among the flags of an open by execve
+MAX_RESERVED_BYTES = 16 << 20  # fallocate reserves by writing zeros, which takes too long for more
 
 
 @dataclass(slots=True)
 class OpenFile:
     node: Node
     handle: Handle
+    flags: int  # of the open
+    # The kernel's size of the file is at least this, so no append starts below it. It holds until the
+    # content that it was noted for is truncated or its tokens are lost.
+    min_size: int = 0
+    noted_for: tuple[File, Recipe] | None = None
+
+    def note_size(self, size: int) -> None:
+        file = file_of(self.node.inode)
+        self.min_size, self.noted_for = min(size, file.size), (file, file.recipe)
+
+    def is_before_the_end(self, offset: int) -> bool:
+        if offset >= self.min_size or self.noted_for is None:
+            return False
+        file, then = self.noted_for
+        now = file.recipe
+        return not file.lost and then.object == now.object and then.generation == now.generation
 
 
-class Handlers(NameHandlers):
+class Handlers(FileHandlers):
+    """Decodes the kernel's requests on open files, and adds the rules that the kernel leaves to a daemon.
+
+    Bytes pass through `PageCache`, or from a mapping through `Mappings`, to the client's reader and writer.
+    """
+
     def __init__(
-        self, core: Core, nodes: Nodes, kernel: KernelCache, pages: PageCache, locks: LockHandlers
+        self,
+        core: Core,
+        nodes: Nodes,
+        kernel: KernelCache,
+        pages: PageCache,
+        mappings: Mappings,
+        locks: LockHandlers,
+        access_times: AccessTimes,
     ) -> None:
-        super().__init__(core, nodes, kernel)
+        super().__init__(core, nodes, kernel, locks, access_times)
         self.files: dict[int, OpenFile] = {}
-        self._pages, self._locks = pages, locks
+        self._pages, self._mappings, self._opens = pages, mappings, core.tokens.opens
+
+    def add_file(self, fh: int, node: Node, flags: int, thread: int = 0) -> OpenFile:
+        """The one place where an open file is made. It asks no server."""
+        access = flags & os.O_ACCMODE
+        handle = self._core.open(node.inode, writable=access != os.O_RDONLY)
+        file = self.files[fh] = OpenFile(node, handle, flags)
+        if access == os.O_RDWR:
+            self._mappings.opened(node, handle, thread)
+        if flags & OPEN_TO_RUN:
+            self._opens.running[node.inode.ino] += 1
+        return file
+
+    def reopen(self, fh: int, node: Node, flags: int) -> None:
+        """For a handle that an earlier daemon gave out. The kernel may have any page of the file."""
+        self.add_file(fh, node, flags)
+        state = node.page_state()
+        state.file = node.inode.file
+        state.cached.add(*EVERYTHING)
+        self._core.nursery.start_soon(self._opens.watch_again, node.inode)
+
+    def has_unsaved(self, node: Node) -> bool:
+        """Whether a write to the file was answered and is not committed."""
+        file, state = node.inode.file, node.pages
+        return bool((file and file.is_uncommitted) or (state and any(io.deferred for io in state.ios)))
+
+    def has_unreported_error(self, node: Node) -> bool:
+        errors = node.inode.errors
+        return bool(errors) and any(
+            file.node is node and file.handle.writable and file.handle.errors_seen != errors
+            for file in self.files.values()
+        )
+
+    def remove_file(self, fh: int) -> None:
+        file, opens = self.files.pop(fh), self._opens
+        inode = file.node.inode
+        if file.flags & os.O_ACCMODE == os.O_RDWR:
+            self._mappings.closed(file.node, file.handle)
+        if file.flags & OPEN_TO_RUN:
+            opens.running[inode.ino] -= 1
+            if not opens.running[inode.ino]:
+                del opens.running[inode.ino]
+        self._core.close(file.handle)
+        if inode.ino in opens.reported:
+            opens.report(inode)
 
     async def open(self, request: Request) -> bytes:
         node, (flags, how) = self._nodes[request.node], request.fields(structs.OPEN_IN)
+        if node.inode.attributes.flags:
+            check_open_flags(node.inode.attributes, flags)
         if flags & os.O_TRUNC:
-            await self._truncate(node, 0, bool(how & structs.OPEN_KILL_PRIVILEGES))
-        return self._open(node, flags)
+            await self._truncate(request, node, 0, bool(how & structs.OPEN_KILL_PRIVILEGES))
+        return await self._open(request, node, flags)
 
     async def create(self, request: Request) -> bytes:
         parent, change, flags, kills = self._creation(request)
@@ -52,11 +142,11 @@ class Handlers(NameHandlers):
         inode, created = await self._names.create(change)
         node = self._nodes.looked_up(parent, change.name, inode)
         try:
-            if not created:  # another mount was first, so the kernel has checked nothing
+            if not created:
                 check_opening(inode, flags, request)
                 if flags & os.O_TRUNC:
-                    await self._truncate(node, 0, kills)
-            opened = self._open(node, flags)
+                    await self._truncate(request, node, 0, kills)
+            opened = await self._open(request, node, flags)
         except BaseException:
             self._nodes.forget(inode.ino, 1)
             raise
@@ -65,107 +155,223 @@ class Handlers(NameHandlers):
     tmpfile = create
 
     async def read(self, request: Request) -> Buffer:
-        fh, offset, size, how, _ = request.fields(IO_IN)
-        file = self.files[fh]
-        return await self._pages.read(file.node, file.handle, offset, size, cached=not how & IO_DIRECT)
+        fh, offset, size, how, flags = IO_IN.unpack_from(request.data, BODY)
+        file, cached = self.files[fh], not how & IO_DIRECT
+        node = file.node
+        if cached and node.pages and node.pages.mappable:
+            await self._mappings.before_fill(node, file.handle, offset, request.pid)
+        if self._accesses and not flags & os.O_NOATIME:
+            await self._accesses.record(node.inode, request.node)
+        return await self._pages.read(node, file.handle, offset, size, cached=cached)
 
     async def write(self, request: Request) -> bytes:
-        fh, offset, size, how, flags = request.fields(IO_IN)
+        fh, offset, size, how, flags = IO_IN.unpack_from(request.data, BODY)
         file, data = self.files[fh], request.bulk(IO_IN)
-        is_plain = not (how & WRITE_MAPPED or flags & (os.O_APPEND | os.O_DSYNC))
-        if not (
-            is_plain
-            and not file.node.inode.attributes.mode & PRIVILEGES
-            and self._pages.write_at_once(file.node, file.handle, offset, data, buffered=not how & IO_DIRECT)
-        ):
-            await self._write(file, offset, data, how, flags)
-        return SIZE_OUT.pack(size)
-
-    async def _write(self, file: OpenFile, offset: int, data: Buffer, how: int, flags: int) -> None:
+        node, buffered = file.node, not how & IO_DIRECT
+        inode = node.inode
         if how & WRITE_MAPPED:
-            await self._pages.write_mapped(file.node, offset, bytes(data))
-            return
-        append, buffered = bool(flags & os.O_APPEND), not how & IO_DIRECT
-        await self._pages.write(file.node, file.handle, offset, data, append=append, buffered=buffered)
-        if how & WRITE_KILL_PRIVILEGES:
-            await self.drop_privileges(file.node.inode)
+            await self._mappings.write(node, offset, data)
+            return SIZE_OUT.pack(size)
+        is_unshared = inode.is_current and inode.ino not in self._opens.reported
+        if flags & os.O_APPEND:
+            is_placed = is_unshared and offset == file_of(inode).size
+        else:
+            is_placed = is_unshared or file.is_before_the_end(offset)
+        if (
+            not is_placed
+            or inode.attributes.flags
+            or not self._pages.write_at_once(node, file.handle, offset, data, buffered)
+        ):
+            append = await self._is_append(file, offset, flags, request.pid, is_unshared)
+            if inode.attributes.flags:
+                check_writable(inode.attributes, appends=append)
+            min_size, file.min_size = file.min_size if file.is_before_the_end(offset) else 0, 0
+            await self._pages.write(node, file.handle, offset, data, append=append, buffered=buffered)
+            file.note_size(max(min_size, offset + size))
+        elif flags & os.O_APPEND:
+            file.note_size(offset + size)
+        if inode.attributes.mode & SET_ID_BITS and how & WRITE_KILL_PRIVILEGES:
+            await self._drop_set_id_bits(request, inode, request.node)
+        if inode.attributes.xattrs:
+            await xattrs.drop_capabilities(self._core, inode)
         if flags & os.O_DSYNC and not buffered:  # the kernel sends an fsync only after a buffered write
             await self._core.fsync(file.handle)
+        return SIZE_OUT.pack(size)
 
     async def setattr(self, request: Request) -> bytes:
         node, (change, size, _) = self._nodes[request.node], attribute_change(request, request.node)
         if size is not None:
-            await self._truncate(node, size, change.drop_privileges)
-        elif change == wire.SetAttributes(request.node):
-            # Either chown(-1, -1), or the kernel asks for the bits to go before a write.
-            change.drop_privileges = True
-            await self._core.set_attributes(node.inode, change)
+            await self._truncate(request, node, size, change.drop_privileges)
         else:
-            await self._pages.settle(node)
+            if node.pages and change.modified is not None:
+                await self._mappings.write_back(node)  # or that would stamp the file later
+            await self._complete_change(change, node.inode, request)
             await self._core.set_attributes(node.inode, change)
         receipts.expect(request, request.node)
         return self._kernel.attributes(node)
 
     async def flush(self, request: Request) -> bytes:
-        fh, owner = request.fields(structs.FLUSH_IN)
+        fh, owner = structs.FLUSH_IN.unpack_from(request.data, BODY)
         file = self.files[fh]
-        if self._core.has_unreachable_server and is_dying(request.pid):
-            self._core.nursery.start_soon(self._locks.closed_by, file.node.inode.ino, owner)
+        node, ino = file.node, request.node
+        has_locks = ino in self.locks.owners
+        may_wait = has_locks or file.handle.writable
+        if may_wait and self._core.has_unreachable_server and is_dying(request.pid):
+            self._core.nursery.start_soon(self.locks.closed_by, ino, fh, owner, request.pid)
             return b""  # nobody is left to hear the result, and `release` goes on with the work
-        await self._locks.closed_by(file.node.inode.ino, owner)
-        await self._pages.settle(file.node)
+        if node.pages and node.pages.ios:
+            await self._mappings.wait_for_deferred(node)
+        if has_locks:
+            await self.locks.closed_by(ino, fh, owner, request.pid)
         await self._core.flush(file.handle)
         return b""
 
     async def fsync(self, request: Request) -> bytes:
         file = self.files[request.fields(NUMBER)[0]]
-        await self._pages.settle(file.node)
+        await self._mappings.wait_for_deferred(file.node)
         await self._core.fsync(file.handle)
         return b""
 
     async def release(self, request: Request) -> bytes:
-        (fh,) = request.fields(NUMBER)
-        file = self.files.pop(fh)
-        inode = file.node.inode
+        (fh,) = NUMBER.unpack_from(request.data, BODY)
+        file = self.files[fh]
+        node, inode = file.node, file.node.inode
         try:
-            await self._locks.released(inode.ino, fh)
-            if file.handle.writable and inode.write_handles == 1 and inode.file:
-                await self._pages.settle(file.node)  # a mapping may have outlived the descriptor
-                await self._core.committer.commit(inode.file)
+            if node.pages and node.pages.ios:
+                await self._mappings.wait_for_deferred(node)  # a mapping may have outlived the descriptor
+            if inode.ino in self.locks.owners:
+                await self.locks.released(inode.ino, fh)
+            content, committer = file_of(inode), self._core.committer
+            is_last_writer = file.handle.writable and inode.write_handles == 1
+            if is_last_writer and content.is_uncommitted and not committer.commit_soon(content):
+                await committer.commit(content)
         finally:
-            self._core.close(file.handle)
+            self.remove_file(fh)
         return b""
 
-    async def drop_privileges(self, inode: Inode) -> None:
-        if inode.attributes.mode & PRIVILEGES:
-            await self._core.set_attributes(inode, wire.SetAttributes(inode.ino, drop_privileges=True))
-            device.invalidate_attributes(inode.ino)
+    async def _open(self, request: Request, node: Node, flags: int) -> bytes:
+        inode, fh, access = node.inode, next(self._handle_numbers), flags & os.O_ACCMODE
+        file = self.add_file(fh, node, flags, request.pid)
+        try:
+            if not inode.is_current:
+                await self._watch(file)
+            if access != os.O_RDONLY and file_of(inode).size:
+                await self._note_kernel_size(file)
+            if access == os.O_RDWR:
+                await self._pages.claim_cached(node)
+        except BaseException:
+            self.remove_file(fh)
+            raise
+        return structs.OPEN_OUT.pack(fh, self._caching(file))
 
-    def _open(self, node: Node, flags: int) -> bytes:
+    async def _note_kernel_size(self, file: OpenFile) -> None:
+        """Where a wrong `min_size` would misplace an append, the kernel is given that size first."""
+        inode = file.node.inode
+        file.note_size(INFINITY)
+        if file.flags & os.O_APPEND or inode.ino in self._opens.reported:
+            if inode.handles > 1:
+                await self._mappings.raise_size(inode, file.min_size)
+            else:  # no page can be locked
+                with contextlib.suppress(FileNotFoundError):
+                    store_size(inode.ino, file.min_size)
+
+    async def _watch(self, file: OpenFile) -> None:
+        """Another client may be writing. One that is loses its tokens if the file is to run as a program."""
+        inode, tokens = file.node.inode, self._core.tokens
+        if inode.ino not in self._opens.reported or file.flags & OPEN_TO_RUN:
+            await self._opens.watch(inode)
+        if file.flags & OPEN_TO_RUN:
+            tokens.end(*await tokens.begin(inode, EVERYTHING, write=False))
+
+    def _caching(self, file: OpenFile) -> int:
         """Descriptors that only write, or append, bypass the page cache: it would split and misplace
         their writes, and copy them once more."""
-        access, number = flags & os.O_ACCMODE, next(self._handle_numbers)
-        self.files[number] = OpenFile(node, self._core.open(node.inode, writable=access != os.O_RDONLY))
-        appends = (
-            access == os.O_RDWR and flags & os.O_APPEND and device.has(device.Feature.DIRECT_IO_ALLOW_MMAP)
-        )
-        direct_io = structs.OPEN_DIRECT_IO if access == os.O_WRONLY or appends else 0
-        return structs.OPEN_OUT.pack(number, structs.OPEN_KEEP_CACHE | direct_io)
+        access = file.flags & os.O_ACCMODE
+        if access == os.O_WRONLY:
+            return structs.OPEN_KEEP_CACHE | structs.OPEN_DIRECT_IO
+        accesses = None if file.flags & os.O_NOATIME else self._accesses
+        bypasses = (access == os.O_RDWR and file.flags & os.O_APPEND) or (accesses and accesses.is_strict)
+        if bypasses and device.has(device.Feature.DIRECT_IO_ALLOW_MMAP):
+            return structs.OPEN_KEEP_CACHE | structs.OPEN_DIRECT_IO
+        return 0 if accesses and accesses.is_due(file.node.inode) else structs.OPEN_KEEP_CACHE
 
-    async def _truncate(self, node: Node, size: int, drop_privileges: bool) -> None:
+    async def _is_append(
+        self, file: OpenFile, offset: int, flags: int, thread: int, is_unshared: bool
+    ) -> bool:
+        """The kernel sends an append at its own size of the file, and leaves out the call's flags.
+
+        They matter only if that offset is not the end, or may not stay the end.
+        """
+        content = file_of(file.node.inode)
+        holds_end = is_unshared and content.write.covers(content.size // content.recipe.block_size, INFINITY)
+        if not flags & os.O_APPEND:
+            if file.is_before_the_end(offset) or (is_unshared and offset != content.size):
+                return False
+            state = file.node.pages
+            may_wait = (
+                content.uses
+                or content.revoking
+                or (state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY)))
+            )
+            if holds_end and not may_wait and self._core.session.is_valid:
+                return False
+            return await callers.asks_to_append(thread) or False
+        if file.flags & os.O_APPEND and file.is_before_the_end(offset):
+            return False
+        return (holds_end and offset == content.size) or await callers.asks_to_append(thread) is not False
+
+    async def _truncate(self, request: Request, node: Node, size: int, drops_set_id_bits: bool) -> None:
+        check_writable(node.inode.attributes, appends=False)
         state = node.page_state()
         state.truncations += 1
         try:
-            await self._pages.settle(node)
+            await self._mappings.wait_for_deferred(node)
             await self._core.writer.truncate(node.inode, size)
         finally:
             state.truncations -= 1
-        if drop_privileges:
-            await self.drop_privileges(node.inode)
+        if drops_set_id_bits:
+            await self._drop_set_id_bits(request, node.inode, node.inode.ino)
 
+    async def _allocate(self, fh: int, offset: int, length: int, mode: int) -> None:
+        file, core = self.files[fh], self._core
+        inode = file.node.inode
+        file.handle.raise_before_write()
+        await self._mappings.wait_for_deferred(file.node)
+        if mode & ZEROING:
+            await core.writer.punch(inode, offset, length)
+        elif recipe := (known := inode.view()).recipe:
+            needed = (length - known.blocks * recipe.block_size) * recipe.replicas
+            if (
+                needed > TRANSFER_BYTES
+                and needed > (await core.session.ask(GetSpace(recipe.replicas))).free_bytes
+            ):
+                raise fail(errno.ENOSPC)
+        if not mode & KEEP_SIZE:
+            await core.writer.extend(inode, offset + length)
+        if not mode & ZEROING and length <= MAX_RESERVED_BYTES:
+            await self._fill_holes(file.handle, offset, length)
 
-def check_opening(inode: Inode, flags: int, request: Request) -> None:
-    if inode.file is None:
-        raise fail(errno.ESTALE)  # the kernel looks the name up again
-    wanted = ACCESS.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK) | (os.W_OK if flags & os.O_TRUNC else 0)
-    check_access(User(request.uid, request.gid, groups_of(request.pid)), inode.attributes, wanted)
+    async def _fill_holes(self, handle: Handle, offset: int, length: int) -> None:
+        core, block_size = self._core, file_of(handle.inode).recipe.block_size
+        blocks = units_of(offset, length, block_size)
+        file, use = await core.tokens.begin(handle.inode, blocks, write=True)
+        try:
+            for start, end in list(file.extents.gaps(*blocks)):
+                await core.writer.overwrite(file, start * block_size, bytes((end - start) * block_size))
+        finally:
+            core.tokens.end(file, use)
+        await core.committer.commit(file)
+        handle.raise_before_write()
+
+    async def _seek(self, fh: int, offset: int, *, data: bool) -> int:
+        node = self.files[fh].node
+        await self._mappings.write_back(node)
+        return await self._core.reader.seek(node.inode, offset, data=data)
+
+    async def _read_uncached(self, fh: int, offset: int, length: int) -> Buffer:
+        file = self.files[fh]
+        return await self._pages.read(file.node, file.handle, offset, length, cached=False)
+
+    async def _write_uncached(self, fh: int, offset: int, data: Buffer, thread: int) -> None:
+        file = self.files[fh]
+        await self._pages.write(file.node, file.handle, offset, data, append=False, buffered=False)

@@ -2,32 +2,44 @@
 
 import os
 
+import trio
+
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
+from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.open_close import Files, Version
+from pfsfuse.mount import callers
 from pfsfuse.mount.fuse import structs
 from pfsfuse.mount.fuse.receipts import receipts
 from pfsfuse.mount.fuse.requests import Request, is_dying
 from pfsfuse.mount.fuse.structs import IO_IN, NUMBER, SIZE_OUT, WRITE_KILL_PRIVILEGES, WRITE_MAPPED
 from pfsfuse.mount.handlers.attributes import attribute_change
-from pfsfuse.mount.handlers.files import PRIVILEGES, check_opening
+from pfsfuse.mount.handlers.file_base import KEEP_SIZE, ZEROING, FileHandlers
+from pfsfuse.mount.handlers.file_rules import check_open_flags, check_opening, check_writable
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.handlers.namespace import NameHandlers
 from pfsfuse.mount.kernel_cache.nodes import Node
 from pfsfuse.mount.open_close.descriptors import Descriptors
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
 from pfsfuse.mount.open_close.views import View, Views, is_creator
-from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.mount.options import AccessTimes
 from pfsfuse.rpc.frames import Buffer
 
 
-class OpenCloseHandlers(NameHandlers):
+class OpenCloseHandlers(FileHandlers):
+    """A descriptor reads and writes a copy on the local disk, which its last close publishes."""
+
     def __init__(
-        self, core: Core, files: Files, views: Views, kernel: ViewCache, locks: LockHandlers
+        self,
+        core: Core,
+        files: Files,
+        views: Views,
+        kernel: ViewCache,
+        locks: LockHandlers,
+        access_times: AccessTimes,
     ) -> None:
-        super().__init__(core, views, kernel)
+        super().__init__(core, views, kernel, locks, access_times)
         self.descriptors = Descriptors(files, views)
-        self._files, self._views, self._locks = files, views, locks
+        self._files, self._views = files, views
 
     async def getattr(self, request: Request) -> bytes:
         node = self._views[request.node]
@@ -39,7 +51,7 @@ class OpenCloseHandlers(NameHandlers):
         node = self._views[request.node]
         change, size, fh = attribute_change(request, node.inode.ino)
         if size is None:
-            change.drop_privileges |= change == wire.SetAttributes(change.ino)  # as in the strict mode
+            await self._complete_change(change, node.inode, request)
             await self._files.set_attributes(node.inode, change)
         elif fh is not None:
             await self.descriptors[fh].file.truncate(size)
@@ -48,15 +60,20 @@ class OpenCloseHandlers(NameHandlers):
         else:  # by path: one step in the cluster, which needs no copy
             await self._core.writer.truncate(node.inode, size)
         if isinstance(node, View) and size is not None and change.drop_privileges:
-            await self._drop_privileges(node)
+            await self._drop_set_id_bits(request, node.inode)
         receipts.expect(request, node.inode.ino)
         return self._describe(node)
 
     async def open(self, request: Request) -> bytes:
         view, (flags, how) = self._views.view(request.node), request.fields(structs.OPEN_IN)
+        check_open_flags(view.inode.attributes, flags)
         if flags & os.O_TRUNC and how & structs.OPEN_KILL_PRIVILEGES:
-            await self._drop_privileges(view)
-        return (await self.descriptors.open(view, flags, request.pid)).reply()
+            await self._drop_set_id_bits(request, view.inode, view.id)
+        opened = await self.descriptors.open(view, flags, request.pid)
+        if self._accesses and flags & (os.O_ACCMODE | os.O_NOATIME) in (os.O_RDONLY, os.O_RDWR):
+            with trio.CancelScope(shield=True):
+                await self._accesses.record(view.inode, view.id)  # opening is what reads the cluster's file
+        return opened.reply()
 
     async def create(self, request: Request) -> bytes:
         parent, change, flags, kills = self._creation(request)
@@ -65,10 +82,10 @@ class OpenCloseHandlers(NameHandlers):
         try:
             if created:
                 file = self._files.open_created(inode)
-            else:  # another mount was first, so the kernel has checked nothing
+            else:
                 check_opening(inode, flags, request)
                 if flags & os.O_TRUNC and kills:
-                    await self._drop_privileges(View(inode))
+                    await self._drop_set_id_bits(request, inode)
                 file = await self._files.open(inode, truncate=bool(flags & os.O_TRUNC))
         except BaseException:
             self._core.table.release(inode)
@@ -87,22 +104,28 @@ class OpenCloseHandlers(NameHandlers):
 
     async def write(self, request: Request) -> bytes:
         fh, offset, size, how, flags = request.fields(IO_IN)
-        descriptor, appends = self.descriptors[fh], flags & os.O_APPEND and not how & WRITE_MAPPED
+        descriptor, appends = self.descriptors[fh], bool(flags & os.O_APPEND) and not how & WRITE_MAPPED
+        inode = descriptor.view.inode
+        if appends and offset != descriptor.file.size:
+            appends = await callers.asks_to_append(request.pid) is not False
+        check_writable(inode.attributes, appends=appends)
         await descriptor.write(request.pid, None if appends else offset, request.bulk(IO_IN))
         if how & WRITE_KILL_PRIVILEGES:
-            await self._drop_privileges(descriptor.view)
+            await self._drop_set_id_bits(request, inode, request.node)
+        if inode.attributes.xattrs:
+            await xattrs.drop_capabilities(self._core, inode)
         return SIZE_OUT.pack(size)
 
     async def flush(self, request: Request) -> bytes:
         fh, owner = request.fields(structs.FLUSH_IN)
         ino = self.descriptors[fh].file.inode.ino
         if self._core.has_unreachable_server and is_dying(request.pid):
-            self._core.nursery.start_soon(self._locks.closed_by, ino, owner)
+            self._core.nursery.start_soon(self.locks.closed_by, ino, fh, owner, request.pid)
             return b""  # nobody is left to hear the result, and `release` goes on with the work
         try:
             await self.descriptors.flush(fh, request.pid)
         finally:  # only now, so that whoever gets the lock next can open what was written under it
-            await self._locks.closed_by(ino, owner)
+            await self.locks.closed_by(ino, fh, owner, request.pid)
         return b""
 
     async def fsync(self, request: Request) -> bytes:
@@ -114,7 +137,7 @@ class OpenCloseHandlers(NameHandlers):
         inode = self._core.table.retain(self.descriptors[fh].file.inode)
         try:
             await self.descriptors.release(fh)
-            await self._locks.released(inode.ino, fh)
+            await self.locks.released(inode.ino, fh)
         finally:
             self._core.table.release(inode)
         return b""
@@ -129,7 +152,18 @@ class OpenCloseHandlers(NameHandlers):
             node.version = None  # its size is about to be another version's
         return self._kernel.attributes(node)
 
-    async def _drop_privileges(self, view: View) -> None:
-        if view.inode.attributes.mode & PRIVILEGES:
-            request = wire.SetAttributes(view.inode.ino, drop_privileges=True)
-            await self._files.set_attributes(view.inode, request)
+    async def _allocate(self, fh: int, offset: int, length: int, mode: int) -> None:
+        file = self.descriptors[fh].file
+        if mode & ZEROING:
+            await file.punch(offset, length)
+        if not mode & KEEP_SIZE:
+            await file.extend(offset + length)
+
+    async def _seek(self, fh: int, offset: int, *, data: bool) -> int:
+        return await self.descriptors[fh].file.seek(offset, data=data)
+
+    async def _read_uncached(self, fh: int, offset: int, length: int) -> Buffer:
+        return await self.descriptors[fh].file.read(offset, length)
+
+    async def _write_uncached(self, fh: int, offset: int, data: Buffer, thread: int) -> None:
+        await self.descriptors[fh].write(thread, offset, data)

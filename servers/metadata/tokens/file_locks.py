@@ -55,7 +55,7 @@ class FileLocks:
             if not request.wait:
                 self._wait_for_closes(job, lock)
                 raise fail(errno.EAGAIN)
-            if not lock.whole_file and self._would_deadlock(job.client, lock):
+            if request.detect_deadlock and not lock.whole_file and self._would_deadlock(job.client, lock):
                 raise fail(errno.EDEADLK)
             self._waiting.setdefault(lock.ino, {})[job] = None
             job.on_done = lambda reply: self._leave(job, lock.ino)
@@ -94,6 +94,7 @@ class FileLocks:
             owner_of(job.client, job.request.lock): job.request.lock
             for jobs in self._waiting.values()
             for job in jobs
+            if job.request.detect_deadlock
         }
         asker, to_follow = owner_of(client, lock), [(client, lock)]
         while to_follow:

@@ -83,12 +83,14 @@ def test_fallocate_and_punching(pair):
     data = random.Random(1).randbytes(5 * BLOCK)
     (a / "f").write_bytes(data)
     assert (b / "f").read_bytes() == data
-    shell(f"fallocate -p -o 1000 -l {3 * BLOCK} f; fallocate -l {6 * BLOCK} f; fallocate -n -l 1M f", a)
+    shell(f"fallocate -p -o 1000 -l {3 * BLOCK} f", a)
+    assert [(mount / "f").stat().st_blocks * 512 for mount in pair] == [3 * BLOCK] * 2
+    shell(f"fallocate -l {6 * BLOCK} f; fallocate -n -l 1M f", a)
     for mount in pair:
         assert (mount / "f").read_bytes() == data[:1000] + bytes(3 * BLOCK) + data[
             1000 + 3 * BLOCK :
         ] + bytes(BLOCK)
-        assert (mount / "f").stat().st_blocks * 512 == 3 * BLOCK
+        assert (mount / "f").stat().st_blocks * 512 == 6 * BLOCK
 
 
 def test_copy_file_range(pair):

@@ -5,6 +5,7 @@ import fcntl
 import os
 import signal
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -109,3 +110,44 @@ def test_a_deadlock_is_refused(files):
         assert refused.value.errno == errno.EDEADLK
         fcntl.lockf(files[0], fcntl.LOCK_UN)
         assert other.wait(timeout=30) == 0
+
+
+def lock_description(file, kind, start, command=fcntl.F_OFD_SETLK):
+    fcntl.fcntl(file, command, FLOCK.pack(kind, 0, start, 1, 0))
+
+
+LOCKS = {
+    "flock": lambda file: fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB),
+    "process": lambda file: fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB),
+    "description": lambda file: lock_description(file, fcntl.F_WRLCK, 0),
+}
+
+
+@pytest.mark.parametrize("kind", LOCKS)
+def test_a_lock_is_free_once_its_last_close_has_returned(pair, kind):
+    """A read-ahead that is under way makes the kernel hold back the release."""
+    (pair[0] / "f").write_bytes(bytes(4 << 20))
+    for turn in range(12):
+        with (pair[0] / "f").open("r+b", 0) as holder, (pair[1] / "f").open("r+b", 0) as waiter:
+            LOCKS[kind](holder)
+            os.posix_fadvise(holder.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(holder.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+            holder.close()
+            if turn % 2:
+                assert probe(waiter, fcntl.F_WRLCK, 0, 0)[0] == fcntl.F_UNLCK
+            LOCKS[kind](waiter)
+
+
+def test_waits_for_description_locks_are_never_called_a_deadlock(files):
+    with ThreadPoolExecutor() as threads:
+        for side, file in enumerate(files):
+            lock_description(file, fcntl.F_WRLCK, side)
+        waits = []
+        for side, file in enumerate(files):
+            before = counters(file.name)["kernel_setlkw"]
+            waits.append(threads.submit(lock_description, file, fcntl.F_WRLCK, 1 - side, fcntl.F_OFD_SETLKW))
+            wait_until(lambda: counters(file.name)["kernel_setlkw"] > before, "the request")  # noqa: B023
+            os.statvfs(file.name)  # follows it to the metadata server
+        for side, file in enumerate(files):
+            lock_description(file, fcntl.F_UNLCK, side)
+        assert [wait.exception(30) for wait in waits] == [None, None]
