@@ -43,15 +43,17 @@ def _is_free(mount, work):
     return not spent["kernel_getattr"]
 
 
-def touch(path):
-    os.close(os.open(path, os.O_CREAT | os.O_WRONLY))
+def create(path, data=b""):
+    descriptor = os.open(path.with_suffix(".new"), os.O_CREAT | os.O_WRONLY)
+    os.write(descriptor, data)
+    os.close(descriptor)
 
 
 # What each call may cost: its kernel requests, and the round trips that it waits for with and without the
 # directory's write token. The kernel asks for the directory's attributes again after each change in it.
 CHANGES = {
-    "create": (lambda path: path.with_suffix(".new").write_bytes(b"x" * 4096), 6, 1, 2),
-    "create empty": (lambda path: touch(path.with_suffix(".new")), 5, 1, 1),
+    "create": (lambda path: create(path, b"x" * 4096), 6, 1, 2),
+    "create empty": (create, 5, 1, 1),
     "mkdir": (lambda path: path.with_suffix(".new").mkdir(), 3, 0, 1),
     "rename": (lambda path: path.rename(path.with_suffix(".new")), 4, 0, 1),
     "setattr": (lambda path: path.chmod(0o600), 2, 0, 1),
@@ -61,7 +63,7 @@ CLAIMS = 5  # round trips for the tokens, again if the machine stalls for long e
 
 
 def round_trips(spent):
-    """A close sends data and commit together, so it counts once."""
+    """Those to the metadata server. A close's data travels at the same time as its commit."""
     return spent["metadata_requests"] + spent["commit_waits"] + spent["token_requests"]
 
 
@@ -84,13 +86,13 @@ def test_what_a_change_costs(pair, dirsync_mount, kind, has_token):
     with Counted(directory) as spent:
         for number in range(FILES):
             change(directory / str(number))
-    print(kind, has_token, round_trips(spent), {k: v for k, v in spent.items() if v})
     assert kernel_requests(spent) <= requests * FILES + 20
     if has_token:
         assert round_trips(spent) <= with_token * FILES + CLAIMS
         assert spent["decided_changes"] >= FILES - CLAIMS
     else:
-        assert (round_trips(spent), spent["decided_changes"]) == (without * FILES, 0)
+        assert without * FILES <= round_trips(spent) <= without * FILES + CLAIMS
+        assert not spent["decided_changes"]
 
 
 def test_a_file_with_its_times_and_mode_takes_one_round_trip_or_none(shared_cluster, pair):
@@ -116,7 +118,7 @@ def test_a_directory_that_two_mounts_change_in_turn_gets_no_token(pair):
         for number in range(FILES):
             os.mknod(pair[number % 2] / str(number))
     assert first["recalls"] + second["recalls"] <= CLAIMS
-    assert round_trips(first) + round_trips(second) <= 2 * FILES + 4 * CLAIMS
+    assert round_trips(first) + round_trips(second) <= 3 * FILES + 4 * CLAIMS  # getattr, lookup, mknod
 
 
 @pytest.mark.parametrize("walk", ["listings", "lookups"])

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 BATCH_BYTES = 4 * TRANSFER_BYTES
 MAX_UNCONFIRMED_BLOCKS = 256
 MAX_IN_BACKGROUND = 1024
-CONFIRM_AFTER_S = 0.02
+CONFIRM_AFTER_S = 0.05
 
 
 class Committer:
@@ -52,7 +52,7 @@ class Committer:
         # Files whose commit nobody waits for. If one is closed, with its count of errors at the close.
         self._background: dict[File, int | None] = {}
         self._finishing = 0
-        self._has_background = Condition()
+        self._has_background, self._has_unsent = Condition(), trio.Event()
 
     async def commit(self, file: File, closed: int = 0) -> bool:
         """Store and record every write so far. Returns whether that took a commit, which records `closed`.
@@ -97,8 +97,10 @@ class Committer:
         if not self._has_room_in_background:
             return False
         is_sent = not writes.modified or self._stream_commit(file, writes, closed, awaited=False)
-        if not is_sent and self._send_at_once(file, writes) is None:
-            return False
+        if not is_sent:
+            if self._send_at_once(file, writes) is None:
+                return False
+            self._has_unsent.set()
         self._finish_in_background(file, file.inode.errors)
         return True
 
@@ -115,32 +117,37 @@ class Committer:
             self._finished(file, errors)
 
     async def run(self) -> None:
+        waiting: set[File] = set()
         async with trio.open_nursery() as nursery:
             while True:
                 if not self._background:
                     await self._has_background.wait()
-                if not any(file.writes and file.writes.modified for file in self._background):
-                    await trio.sleep(CONFIRM_AFTER_S)  # by then most need no task
-                files, self._background = self._background, {}
+                with trio.move_on_after(CONFIRM_AFTER_S):  # by then most need no task
+                    await self._has_unsent.wait()
+                self._has_unsent = trio.Event()
+                files, self._background, earlier = self._background, {}, waiting
                 for file, errors in files.items():
                     self._confirm_if_acknowledged(file)
-                    if file.is_uncommitted and not file.lost:
+                    if not file.is_uncommitted or file.lost:
+                        self._finished(file, errors)
+                    elif file in earlier or file.written().modified:
                         self._finishing += 1
                         nursery.start_soon(self._finish, file, errors)
                     else:
-                        self._finished(file, errors)
-                await trio.lowlevel.checkpoint()
+                        self._background[file] = errors  # it was sent a moment ago
+                waiting = set(self._background)
 
     @property
     def _has_room_in_background(self) -> bool:
         return len(self._background) + self._finishing < MAX_IN_BACKGROUND
 
     def _finish_in_background(self, file: File, errors: int | None) -> None:
+        if not self._background:
+            self._has_background.fire()
         if file not in self._background:
             self._table.retain(file.inode)
         if self._background.get(file) is None:
             self._background[file] = errors
-        self._has_background.fire()
 
     async def _finish(self, file: File, errors: int | None) -> None:
         try:
