@@ -245,7 +245,7 @@ class Committer:
         if not writes.provisional:
             return
         if any(transfer.calls for transfer in writes.ahead_of):
-            await self._behind.settled(file)
+            await self._behind.wait_for_replicas(file)
         await self._stream.wait(writes.sequence)
         self._account(file, writes)
         if writes.failed or writes.missed or writes.punched:
@@ -292,7 +292,7 @@ class Committer:
                 break
             if not ready:
                 await self._servers.progress.wait()
-        await self._behind.settled(file)
+        await self._behind.wait_for_replicas(file)
 
     async def _record(self, file: File, writes: Writes, request: Commit) -> None:
         try:
