@@ -2,6 +2,7 @@
 
 import calendar
 import re
+import time
 from email.utils import formatdate, parsedate
 from typing import Literal
 
@@ -14,10 +15,15 @@ _TAG = re.compile(r'(?:W/)?"[^"]*"')
 _RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
 
 
+def http_date(modified_s: float) -> str:
+    """A time of modification for Last-Modified, which must not lie in the future."""
+    return formatdate(min(modified_s, time.time()), usegmt=True)
+
+
 def validators(version: Version) -> dict[str, str]:
     headers = {"etag": _etag(version)}
     if version.modified_s is not None:
-        headers["last-modified"] = formatdate(version.modified_s, usegmt=True)
+        headers["last-modified"] = http_date(version.modified_s)
     return headers
 
 

@@ -7,17 +7,19 @@ client that stops reading, and ends the process when one connection raises. This
 import logging
 import socket
 import ssl
+from http.client import responses
 from pathlib import Path
 from typing import Any, cast
 
+import h11
 import trio
 from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from pfsfuse.servers.gateway.exchange import STALL_TIMEOUT_S
+from pfsfuse.servers.gateway.exchange import SEND_CONTINUE, STALL_TIMEOUT_S
 
 _MAX_CONNECTIONS = 256  # More wait in the listen queue.
 _RECEIVE_BYTES = 1 << 20
@@ -42,16 +44,14 @@ async def serve(app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | No
     config.ssl_handshake_timeout = _HANDSHAKE_TIMEOUT_S
     slots = trio.Semaphore(_MAX_CONNECTIONS)
 
-    async def converse(connection: _Connection) -> None:
+    async def serve_connection(connection: _Connection) -> None:
         stream: trio.abc.Stream = connection
         if tls:
             stream = trio.SSLStream(connection, tls, server_side=True, https_compatible=True)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_close_when_cancelled, connection)
-                # The casts bridge starlette's and hypercorn's types, and a stream annotated as always TLS.
-                wrapped = ASGIWrapper(cast(Any, app))
-                await _Conversation(wrapped, config, WorkerContext(None), {}, cast(Any, stream)).run()
+                await _HttpConnection(app, config, stream).run()
                 nursery.cancel_scope.cancel()
         except Exception as error:
             _log.warning("dropped a connection: %r", error)
@@ -70,18 +70,53 @@ async def serve(app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | No
     async with listener, trio.open_nursery() as nursery:
         while True:
             await slots.acquire()
-            nursery.start_soon(converse, await accept(listener))
+            nursery.start_soon(serve_connection, await accept(listener))
 
 
-class _Conversation(TCPServer):
-    """Hypercorn's side of one connection. Its context must not be shared."""
+class _HttpConnection(TCPServer):
+    """Hypercorn's side of one connection. This class alone depends on hypercorn's internals."""
+
+    def __init__(self, app: ASGIApp, config: Config, stream: trio.abc.Stream) -> None:
+        async def call_app(scope: Scope, receive: Receive, send: Send) -> None:
+            await app({**scope, SEND_CONTINUE: self._send_continue}, receive, send)
+
+        # The casts bridge starlette's and hypercorn's types, and a stream annotated as always TLS.
+        # The context is this connection's own, since `_read_data` terminates it.
+        super().__init__(ASGIWrapper(cast(Any, call_app)), config, WorkerContext(None), {}, cast(Any, stream))
+
+    async def _send_continue(self) -> None:
+        protocol = cast(Any, self.protocol.protocol)
+        if protocol.connection.our_state is h11.SEND_RESPONSE:
+            await protocol._send_h11_event(
+                h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
+            )
 
     async def _read_data(self) -> None:
+        protocol = cast(Any, self.protocol.protocol)
+        protocol.connection = _Http11(h11.SERVER, self.config.h11_max_incomplete_size)
         # No upgrade to HTTP/2 either: its streams escape the bound on connections, and curl 7 loses them.
-        cast(Any, self.protocol.protocol)._check_protocol = lambda request: trio.lowlevel.checkpoint()
+        protocol._check_protocol = lambda request: trio.lowlevel.checkpoint()
         await super()._read_data()
         # Or a connection that the client has closed would keep its slot until the keep-alive timeout.
         await self.context.terminated.set()
+
+
+class _Http11(h11.Connection):
+    """Keeps hypercorn from sending "100 Continue" before the application has seen the request.
+
+    It also gives each status its reason phrase, without which botocore misreads a refusal to continue.
+    """
+
+    def send(self, event: h11.Event) -> Any:
+        if isinstance(event, h11.Response):
+            event = h11.Response(
+                status_code=event.status_code, headers=event.headers, reason=responses[event.status_code]
+            )
+        return super().send(event)
+
+    @property
+    def they_are_waiting_for_100_continue(self) -> bool:
+        return False
 
 
 class _Connection(trio.abc.HalfCloseableStream):

@@ -48,12 +48,16 @@ class MemoryBackend:
             raise failure(errno.ENOENT)
         yield Directory(self._entries(names)) if node == "directory" else node
 
-    async def put(self, names, body, size, precondition):
-        data = b"".join([chunk async for chunk in body])
+    def _check_destination(self, names, precondition):
         node = self._find(names)
         if node == "directory":
             raise failure(errno.EISDIR)
         precondition(node and node.version)
+
+    async def put(self, names, body, size, precondition):
+        self._check_destination(names, precondition)
+        data = b"".join([chunk async for chunk in body])
+        self._check_destination(names, precondition)
         self.nodes.update({names[:depth]: "directory" for depth in range(len(names))})
         self.nodes[names] = MemoryFile(data, Version(len(data), uuid.uuid4().hex, time.time()))
         return self.nodes[names].version

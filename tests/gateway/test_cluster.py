@@ -5,13 +5,16 @@ import http.client
 import json
 import random
 import stat
+import struct
 from contextlib import closing
+from email.utils import parsedate
 
 import pytest
 import trio
 
 import pfsfuse
 from pfsfuse.client.metadata.permissions import User
+from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.servers.gateway.backends import cluster_versions
 from pfsfuse.servers.gateway.backends.cluster import open_cluster
@@ -185,3 +188,45 @@ async def test_a_put_that_runs_out_of_room_leaves_nothing(shared_cluster, pfs, h
             return sum(api_rig.used_mib(shared_cluster)) <= sum(before)
 
         await trio.to_thread.run_sync(wait_until, is_freed, "the space to return", 20)
+
+
+def test_last_modified_is_never_in_the_future(client, pfs, here):
+    pfs.utime(store(pfs, f"{here}/f"), (2**32, 2**32))
+    headers = client.get("f").headers
+    assert parsedate(headers["last-modified"]) <= parsedate(headers["date"])
+
+
+async def test_access_control_lists_are_enforced_inherited_and_kept(shared_cluster, pfs, here):
+    entries = (1, 7, -1), (2, 7, ANN.uid), (4, 0, -1), (0x10, 7, -1), (0x20, 0, -1)
+    only_ann = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    store(pfs, f"{here}/plain", mode=0o666)
+    pfs.chmod(f"{here}/plain", 0o666)
+    for kind in "access", "default":
+        pfs.setxattr(here, f"system.posix_acl_{kind}", only_ann)
+    inherited = pfs.getxattr(store(pfs, f"{here}/old"), "system.posix_acl_access")
+    async with open_cluster(shared_cluster.config_path, ANN) as backend:
+        for name in "old", "plain", "d/new":
+            await put(backend, f"{here}/{name}", b"x")
+    for name in "old", "d/new":
+        assert pfs.getxattr(f"{here}/{name}", "system.posix_acl_access") == inherited
+        assert stat.S_IMODE(pfs.stat(f"{here}/{name}").mode) == 0o660
+    assert pfs.listxattr(f"{here}/plain") == []
+    async with open_cluster(shared_cluster.config_path, User(1002, 1002)) as backend:
+        with fails(errno.EACCES):
+            await put(backend, f"{here}/old", b"y")
+
+
+@pytest.mark.parametrize("flag", [IMMUTABLE, APPEND_ONLY])
+async def test_inode_flags_bind_root(shared_cluster, pfs, here, flag):
+    path = store(pfs, f"{here}/f", b"old")
+    async with open_cluster(shared_cluster.config_path, ROOT) as backend:
+        for flagged in path, here:
+            await backend.core.names.perform(wire.SetAttributes(pfs.stat(flagged).ino, flags=flag))
+        with fails(errno.EPERM):
+            await put(backend, path, b"new")
+        await backend.core.names.perform(wire.SetAttributes(pfs.stat(path).ino, flags=0))
+        with fails(errno.EPERM):
+            await backend.delete(names(path), lambda current: None)
+        assert load(pfs, path) == b"old"
+        await put(backend, path, b"new")  # a directory's flags protect its names, not its files' content
+    assert load(pfs, path) == b"new"

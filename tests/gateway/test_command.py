@@ -1,6 +1,7 @@
 """`pfs gateway`: tokens, TLS and mistakes on the command line."""
 
 import socket
+import subprocess
 
 import pytest
 import trustme
@@ -11,7 +12,7 @@ from pfsfuse.servers.ds3image import BlockDevice, make_image
 from pfsfuse.servers.gateway.__main__ import main
 from pfsfuse.servers.gateway.access import Access
 from pfsfuse.servers.gateway.errors import HttpError
-from tests.gateway.harness import curl, gateway_process
+from tests.gateway.harness import COMMAND, curl, gateway_process
 
 
 @pytest.fixture(autouse=True)
@@ -85,3 +86,8 @@ def test_a_damaged_image_is_not_served():
         image.seek(2 * 4096)
         image.write(b"\0")
     assert "marked free" in refusal("--image disk.img")
+
+
+def test_short_help():
+    result = subprocess.run([*COMMAND, "-h"], capture_output=True, text=True, check=True, timeout=60)
+    assert "--token-file" in result.stdout

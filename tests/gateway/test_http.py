@@ -4,6 +4,7 @@ import json
 import random
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from urllib.parse import quote
 
 import pytest
@@ -218,3 +219,27 @@ def test_curl_round_trip(client, tmp_path):
     curl("-f", "-X", "DELETE", client.url("a/piped"))
     assert curl(client.url("a")) == "b/\nförm\n".encode()
     assert curl("--path-as-is", "-w", "%{http_code}", client.url("../../../x")).endswith(b"400")
+
+
+def test_a_target_in_absolute_form_is_accepted_and_overrides_host(client):
+    proxied = replace(client, prefix=client.url())
+    assert proxied.put("f", b"data", host="elsewhere.test").status == 200
+    assert client.get("f").body == proxied.get("f").body == b"data"
+    foreign = replace(client, prefix=f"http://elsewhere.test{client.prefix}")
+    assert foreign.get("f", host="localhost").status == 403
+
+
+@pytest.mark.parametrize(
+    ("path", "header", "status"),
+    [("f", b"If-None-Match: *\r\n", b"412"), ("f/below", b"", b"409"), ("..", b"", b"400")],
+)
+def test_continue_is_sent_only_for_a_request_that_is_accepted(client, path, header, status):
+    expecting = b"Expect: 100-continue\r\nContent-Length: 4\r\n\r\n"
+    with client.begin("PUT", "f", expecting) as connection, connection.makefile("rb") as answer:
+        assert answer.readline() + answer.readline() == b"HTTP/1.1 100 Continue\r\n\r\n"
+        connection.sendall(b"data")
+        assert answer.readline().split()[1] == b"200"
+    with client.begin("PUT", path, header + expecting) as connection, connection.makefile("rb") as answer:
+        assert answer.readline().split()[1] == status
+        assert b"connection: close\r\n" in list(iter(answer.readline, b"\r\n"))
+    assert client.get("f").body == b"data"

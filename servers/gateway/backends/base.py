@@ -46,6 +46,7 @@ class File(Protocol):
 
 
 # Called with what the name holds, just before the change and with no other request's change in between.
+# `put` also calls it before it reads the body, so that a client need not send one in vain.
 # It refuses by raising; the back end lets that exception through.
 Precondition = Callable[[Version | Literal["directory"] | None], None]
 

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Literal
@@ -12,35 +12,48 @@ from typing import Literal
 import trio
 
 from pfsfuse.api.walk import Place, Walk
-from pfsfuse.client.cache.inode import Handle, Inode
-from pfsfuse.client.core import Core, open_core
+from pfsfuse.client.cache.inode import Inode
+from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.permissions import User, current_umask
+from pfsfuse.client.metadata.xattrs import drop_capabilities
 from pfsfuse.config import Config, load_config
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_FILE_BYTES, MAX_NAME_BYTES, Attributes
+from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_NAME_BYTES, Attributes
 from pfsfuse.protocol.messages import metadata as wire
-from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.servers.gateway.backends.base import Directory, Entry, File, Namespace, Precondition, Version
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersions, version_of
+from pfsfuse.servers.gateway.backends.staging import (
+    check_flags,
+    check_room,
+    open_client,
+    open_walk,
+    staged_file,
+    write_stream,
+)
 
 _KINDS: dict[int, Literal["file", "directory", "symlink"]] = {
     stat.S_IFREG: "file",
     stat.S_IFDIR: "directory",
     stat.S_IFLNK: "symlink",
 }
-_TIDY_S = 5.0
 
 
 class ClusterBackend:
+    """The ds3 interface's store over a cluster: an ordinary client that acts as one user.
+
+    Requests run concurrently. Each keeps the inodes that it meets in a `Walk`, which also checks the user's
+    permissions. A change is on the servers' disks before its method returns.
+    """
+
     def __init__(self, core: Core, user: User) -> None:
         self.core = core
         self._user, self._umask = user, current_umask()
         self._versions = core.table.outer = HeldVersions(core)
-        self._changing = trio.Lock()  # from a precondition to its change
+        self._changing = trio.Lock()  # held from checking a precondition until its change is made
 
     @contextlib.asynccontextmanager
     async def open(self, names: Namespace) -> AsyncIterator[File | Directory]:
-        with self._walk() as walk:
+        with open_walk(self.core, self._user) as walk:
             inode = await walk.find(b"/".join(names))
             if inode.directory:
                 entries = await walk.entries(inode)
@@ -55,21 +68,26 @@ class ClusterBackend:
     async def put(
         self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
     ) -> Version:
-        with self._walk() as walk:
+        with open_walk(self.core, self._user) as walk:
             place = await self._destination(walk, names)
-            await self._check_room(size or 0)
-            async with self._staged(walk, place) as handle:
-                await self._fill(handle, body)
-                async with self._changing:
-                    # A request that is cut off from here on is still carried out, or undone, whole.
-                    with trio.CancelScope(shield=True):
-                        file = await self._install(walk, names, handle.inode, precondition)
-                    version = version_of(file.view())
+            precondition(version_of(place.inode.view()) if place.inode else None)
+            await check_room(self.core, size or 0)
+            if place.parent.attributes.flags & IMMUTABLE:
+                place.parent = self.core.root  # nothing can be made there, but its files can be written
+            async with staged_file(self.core, walk, self._user, self._umask, place) as handle:
+                await write_stream(self.core, handle, body)
+                await self.core.flush(handle)
+                await self.core.fsync(handle)
+            async with self._changing:
+                # A request that is cut off from here on is still carried out, or undone, whole.
+                with trio.CancelScope(shield=True):
+                    file = await self._install(walk, names, handle.inode, precondition)
+                version = version_of(file.view())
             await self.core.session.ask(wire.Persist())
             return version
 
     async def delete(self, names: Namespace, precondition: Precondition) -> None:
-        with self._walk() as walk:
+        with open_walk(self.core, self._user) as walk:
             async with self._changing:
                 place = await walk.locate(b"/".join(names), follow=False)
                 inode = place.existing()
@@ -79,16 +97,6 @@ class ClusterBackend:
                     wire.Remove(place.parent.ino, place.name, bool(inode.directory))
                 )
             await self.core.session.ask(wire.Persist())
-
-    @contextlib.contextmanager
-    def _walk(self) -> Iterator[Walk]:
-        try:
-            with Walk(self.core, self._user) as walk:
-                yield walk
-        except OSError as error:
-            if error.errno == errno.EIO and self.core.has_unreachable_server:
-                raise fail(errno.ENOTCONN, error.strerror or "") from None
-            raise
 
     async def _destination(self, walk: Walk, names: Namespace) -> Place:
         place = await walk.locate(b"/".join(names), follow=True, may_lack_parents=True)
@@ -101,40 +109,8 @@ class ClusterBackend:
             raise fail(errno.EISDIR)
         else:
             await walk.check_replacing(place)
+        await check_flags(self.core, place)
         return place
-
-    async def _check_room(self, size: int) -> None:
-        if size > MAX_FILE_BYTES:
-            raise fail(errno.EFBIG)
-        if size > TRANSFER_BYTES and size > (await self.core.session.ask(wire.GetSpace())).free_bytes:
-            raise fail(errno.ENOSPC)
-
-    @contextlib.asynccontextmanager
-    async def _staged(self, walk: Walk, place: Place) -> AsyncIterator[Handle]:
-        """A file without a name. Unless it gets one, its space returns when the walk ends."""
-        core, request = self.core, self._creation(place.parent, b"", stat.S_IFREG | 0o666)
-        request.write = True
-        if place.inode and (recipe := place.inode.attributes.recipe):
-            request.stripe_width = min(recipe.stripe_width, len(core.session.addresses))
-            request.replicas = recipe.replicas
-        inode = walk.hold((await core.names.create(request))[0])
-        handle = core.open(inode, writable=True)
-        try:
-            yield handle
-        finally:
-            # With writes that are not committed, the client would keep it until the next flush.
-            if inode.file:
-                with trio.move_on_after(_TIDY_S, shield=True), contextlib.suppress(OSError):
-                    await core.committer.commit(inode.file)
-            core.close(handle)
-
-    async def _fill(self, handle: Handle, body: AsyncIterator[bytes]) -> None:
-        offset = 0
-        async for chunk in body:
-            await self.core.writer.write(handle, offset, chunk)
-            offset += len(chunk)
-        await self.core.flush(handle)
-        await self.core.fsync(handle)
 
     async def _install(
         self, walk: Walk, names: Namespace, staged: Inode, precondition: Precondition
@@ -147,23 +123,26 @@ class ClusterBackend:
                 precondition(version_of(place.inode.view()) if place.inode else None)
                 if await self._make_directories(walk, place, undo):
                     break
-            if (old := place.inode) and not await self._may_swap(walk, place, old):
+            if (old := place.inode) and not await self._may_swap(walk, place, old, staged):
                 await perform(wire.Publish(old.ino, staged.ino))
                 if old.attributes.mode & (stat.S_ISUID | stat.S_ISGID):
                     await perform(wire.SetAttributes(old.ino, drop_privileges=True))
+                await drop_capabilities(self.core, old)
                 return old
             if old:
                 known = old.attributes
                 await perform(wire.SetAttributes(staged.ino, known.mode & 0o777, known.uid, known.gid))
-            await perform(wire.Link(staged.ino, place.parent.ino, place.name, replace=True))
+            await perform(wire.Link(staged.ino, place.parent.ino, place.name, replace=True, unnamed=True))
             undo.pop_all()
             return staged
 
     async def _make_directories(self, walk: Walk, place: Place, undo: contextlib.AsyncExitStack) -> bool:
         """Moves `place` down through them. Returns False if another client took one of the names first."""
         for name in place.missing:
-            request = self._creation(place.parent, name, stat.S_IFDIR | 0o777)
-            request.exclusive = False
+            mode, user = stat.S_IFDIR | 0o777, self._user
+            request = wire.Create(
+                place.parent.ino, name, mode, user.uid, user.gid, exclusive=False, umask=self._umask
+            )
             directory, created = await self.core.names.create(request)
             walk.hold(directory)
             if not created:
@@ -176,17 +155,19 @@ class ClusterBackend:
         with contextlib.suppress(OSError):
             await self.core.names.perform(wire.Remove(parent.ino, name, directory=True))
 
-    async def _may_swap(self, walk: Walk, place: Place, old: Inode) -> bool:
-        """A new inode under the old name leaves readers their version at no cost, but has neither the old
-        one's other names nor its extended attributes."""
+    async def _may_swap(self, walk: Walk, place: Place, old: Inode, staged: Inode) -> bool:
+        """Whether `staged` can take the name from `old`, which lets readers keep their version at no cost.
+
+        It cannot if that would change more than the content: hard links, attributes, the ACL or flags.
+        """
         try:
             await walk.check_replacing(place)
         except PermissionError:
             return False
-        return old.attributes.nlink == 1 and not old.attributes.xattrs
-
-    def _creation(self, parent: Inode, name: bytes, mode: int) -> wire.Create:
-        return wire.Create(parent.ino, name, mode & ~self._umask, self._user.uid, self._user.gid)
+        if (await self.core.names.attributes(place.parent)).flags & (IMMUTABLE | APPEND_ONLY):
+            return False
+        known = old.attributes
+        return known.nlink == 1 and not (known.xattrs or known.flags or known.acl or staged.attributes.acl)
 
 
 def open_cluster(config: Path, user: User) -> AbstractAsyncContextManager[ClusterBackend]:
@@ -196,7 +177,7 @@ def open_cluster(config: Path, user: User) -> AbstractAsyncContextManager[Cluste
 
 @contextlib.asynccontextmanager
 async def _connected(config: Config, user: User) -> AsyncIterator[ClusterBackend]:
-    async with open_core(config, "gateway") as core:
+    async with open_client(config, "gateway") as core:
         yield ClusterBackend(core, user)
 
 

@@ -25,7 +25,7 @@ from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
 from pfsfuse.servers.gateway.backends.base import Version
 
 MAX_SAVED_BYTES = 1 << 30  # for all readers together
-SAVING_SHARE_OF_LEASE = 1 / 3
+SAVING_FRACTION_OF_LEASE = 1 / 3
 
 
 def version_of(inode: Attributes) -> Version:
@@ -34,14 +34,21 @@ def version_of(inode: Attributes) -> Version:
 
 
 class HeldVersion:
+    """One reader's version of a file. Reads go forwards; bytes before the last read are not kept."""
+
     def __init__(self, core: Core, handle: Handle, file: File, cleanup: contextlib.ExitStack) -> None:
-        self.version = version_of(handle.inode.view())
+        self.attributes = handle.inode.view()
+        self.version = version_of(self.attributes)
         self.file = file
         self.saved = RangeSet()  # bytes
         self.is_gone = False
         self._core, self._handle, self._cleanup = core, handle, cleanup
-        self._unsent_from = 0
+        self._unsent_from, self._wanted_to = 0, self.version.size
         self._copy: IO[bytes] | None = None
+
+    def restrict(self, span: range) -> None:
+        """Only these bytes will be read, so no others need saving."""
+        self._unsent_from, self._wanted_to = span.start, span.stop
 
     async def read(self, offset: int, count: int) -> bytes:
         self._unsent_from = offset
@@ -56,10 +63,10 @@ class HeldVersion:
                 return bytes(data)
 
     def unsaved(self, span: Range) -> list[Range]:
-        return self.saved.gaps(max(span[0], self._unsent_from), min(span[1], self.version.size))
+        return self.saved.gaps(max(span[0], self._unsent_from), min(span[1], self._wanted_to))
 
     async def save(self, span: Range) -> None:
-        """The client still holds the token."""
+        """Copy the unsent bytes in `span` to the temporary file. The client must still hold their token."""
         for start, end in self.unsaved(span):
             for offset in range(start, end, TRANSFER_BYTES):
                 count = min(TRANSFER_BYTES, end - offset)
@@ -73,6 +80,8 @@ class HeldVersion:
 
 
 class HeldVersions(InvalidationHooks):
+    """All versions that are being read. The client calls `drop_bytes` before it gives up a read token."""
+
     def __init__(self, core: Core) -> None:
         self._core = core
         self._held: list[HeldVersion] = []
@@ -92,7 +101,7 @@ class HeldVersions(InvalidationHooks):
                 self._held.remove(held)
 
     async def drop_bytes(self, inode: Inode, span: Range) -> None:
-        deadline = trio.current_time() + self._core.session.lease_s * SAVING_SHARE_OF_LEASE
+        deadline = trio.current_time() + self._core.session.lease_s * SAVING_FRACTION_OF_LEASE
         for held in [held for held in self._held if held.file is inode.file]:
             wanted = sum(end - start for start, end in held.unsaved(span))
             if wanted + sum(other.saved.total() for other in self._held) <= MAX_SAVED_BYTES:

@@ -73,6 +73,7 @@ class _ImageBackend:
     ) -> Version:
         _check_names(names)
         check_size(size or 0)
+        await self._run(lambda: self._check_destination(names, precondition))
         data = bytearray()
         async for chunk in body:
             check_size(len(data) + len(chunk))
@@ -105,7 +106,8 @@ class _ImageBackend:
                 entries.append(Entry(name, "directory" if inode.is_directory else "file", inode.size))
         return Directory(entries)
 
-    def _store(self, names: Namespace, data: bytes, precondition: Precondition) -> Version:
+    def _check_destination(self, names: Namespace, precondition: Precondition) -> tuple[int, list[bytes]]:
+        """Returns the last inode on the path that exists, and the names that are missing below it."""
         filesystem = self._filesystem
         number, missing = ROOT, list(names)
         while missing and (child := filesystem.entries(number).get(missing[0])) is not None:
@@ -114,6 +116,11 @@ class _ImageBackend:
         if not missing and filesystem.stat(number).is_directory:
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
         precondition(None if missing else _version_of(filesystem.read(number)))
+        return number, missing
+
+    def _store(self, names: Namespace, data: bytes, precondition: Precondition) -> Version:
+        filesystem = self._filesystem
+        number, missing = self._check_destination(names, precondition)
         with filesystem.device.transaction():
             while missing:
                 name = missing.pop(0)

@@ -14,15 +14,17 @@ from pfsfuse.servers.gateway.ds3.listing import render_listing
 from pfsfuse.servers.gateway.ds3.target import Target, is_printable, parse_target
 from pfsfuse.servers.gateway.errors import HttpError, to_http_error
 from pfsfuse.servers.gateway.exchange import Exchange
+from pfsfuse.servers.gateway.sending import send_span
 from pfsfuse.servers.gateway.status_page import StatusPage
 
-_READ_BYTES = 1 << 20
 _METHODS = ("GET", "HEAD", "PUT", "DELETE")
 
 _log = logging.getLogger(__name__)
 
 
 class Gateway:
+    """The ds3 interface and the status page. It keeps nothing between requests."""
+
     def __init__(self, backend: Backend, access: Access, status_page: StatusPage | None = None) -> None:
         self._backend = backend
         self._access = access
@@ -113,23 +115,7 @@ async def _send_file(exchange: Exchange, file: File) -> None:
     headers["content-length"] = str(len(span))
     if exchange.method == "HEAD":
         span = range(0)
-    chunk = await _read(file, span)  # Before the status goes out, so that a failure can still change it.
-    async with exchange.answering(status, headers):
-        while chunk:
-            await exchange.write(chunk)
-            if exchange.client_left:
-                break
-            span = span[len(chunk) :]
-            chunk = await _read(file, span)
-
-
-async def _read(file: File, span: range) -> bytes:
-    if not span:
-        return b""
-    chunk = await file.read(span.start, min(len(span), _READ_BYTES))
-    if not chunk:
-        raise OSError(errno.EIO, "the file shrank while it was being read")
-    return chunk
+    await send_span(exchange, status, headers, file, span)
 
 
 async def _answer_error(exchange: Exchange, error: HttpError) -> None:
