@@ -1,0 +1,1 @@
+"""One function for each S3 operation, named after it."""

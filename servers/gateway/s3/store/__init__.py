@@ -1,0 +1,1 @@
+"""How buckets, objects and multipart uploads lie in the file system."""
