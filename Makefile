@@ -24,7 +24,7 @@ test: lint ## Lint, then run the tests; ARGS go to pytest
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 bench: ## Run every benchmark, as root; ARGS=--help lists the options
-	@scripts/setup run
+	@scripts/setup test
 	@scripts/as-root env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python -m tests.bench $(ARGS)
 
 install: ## Install a copy under PREFIX (/usr/local), where mount and fstab find it

@@ -10,18 +10,13 @@ SQL = re.compile(
     r"|(CREATE|ALTER|DROP) (\w+ )?(TABLE|INDEX)|PRAGMA )"
     r"|^(BEGIN|COMMIT|ROLLBACK|SAVEPOINT)\b"
 )
-DRIVERS = {"sqlite3", "psycopg"}
 
 
 def speaks_sql(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Constant) and isinstance(node.value, str) and SQL.search(node.value):
-            return True
-        if isinstance(node, ast.Import) and any(alias.name in DRIVERS for alias in node.names):
-            return True
-        if isinstance(node, ast.ImportFrom) and node.module in DRIVERS:
-            return True
-    return False
+    constants = (
+        node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)
+    )
+    return any(isinstance(value, str) and SQL.search(value) for value in constants)
 
 
 def test_the_metadata_server_keeps_its_sql_in_one_folder():

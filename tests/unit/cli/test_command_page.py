@@ -6,13 +6,14 @@ import click
 
 from pfsfuse.cli.main import pfs
 from pfsfuse.servers.gateway.__main__ import main as gateway
+from pfsfuse.servers.gateway.s3.__main__ import main as s3
 from tests.harness import ROOT
 
 
 def options_by_command(group, prefix):
     context = click.Context(group)
     for name in group.list_commands(context):
-        command = gateway if name == "gateway" else group.get_command(context, name)
+        command = {"gateway": gateway, "s3": s3}.get(name) or group.get_command(context, name)
         if isinstance(command, click.Group):
             yield from options_by_command(command, f"{prefix} {name}")
         else:
