@@ -227,7 +227,7 @@ class Core:
         ]
         return held, self.locks.held(), self.tokens.opens.reclaim()
 
-    async def start(self) -> None:
+    async def start(self, *, fetch_root: bool = True) -> None:
         session, start_soon = self.session, self.nursery.start_soon
         for task in (
             session.run,
@@ -245,7 +245,8 @@ class Core:
                 await session.changed.wait()
         if not session.is_valid:
             raise fail(errno.EHOSTUNREACH, session.describe_unreachable())
-        self.root = await self.names.by_number(ROOT)
+        if fetch_root:
+            self.root = await self.names.by_number(ROOT)
 
     async def stop(self) -> None:
         """Commit what is left, then end the session, so that nobody waits for its lease."""
@@ -294,15 +295,18 @@ class Core:
 
 
 @contextlib.asynccontextmanager
-async def open_core(config: Config, purpose: str) -> AsyncIterator[Core]:
-    """A client that is connected. `purpose` names it in the cluster's status, beside host and process."""
+async def open_core(config: Config, purpose: str, *, fetch_root: bool = True) -> AsyncIterator[Core]:
+    """A client that is connected. `purpose` names it in the cluster's status, beside host and process.
+
+    Without `fetch_root` the caller sets `root`: the request for it might wait for a dead predecessor.
+    """
     name = "".join(filter(str.isprintable, f"{socket.gethostname()}:{os.getpid()} {purpose}"))[:200]
     error: BaseException | None = None
     async with trio.open_nursery() as outer:
         # Shielded, so that a caller who is cancelled can still commit and leave.
         core: Core = await outer.start(_run_parts, config, name)
         try:
-            await core.start()
+            await core.start(fetch_root=fetch_root)
             try:
                 yield core
             finally:

@@ -28,6 +28,7 @@ SAFE_IN_A_NEW_SESSION = (
     *(wire.Lookup, wire.GetAttributes, wire.List, wire.GetXattrs, wire.GetSpace),
     *(wire.Acquire, wire.SetLock, wire.TestLock, wire.Closed, Ping),
 )
+UNREPEATABLE = frozenset((wire.Create, wire.Link, wire.Remove, wire.Rename, wire.SetXattr))
 
 
 class SessionOwner(Protocol):
@@ -67,6 +68,11 @@ class Session(Channel):
         self._client_name, self._counters, self._owner = name, counters, owner
         self.valid_until = 0.0
         self._given_up: set[Call[Any]] = set()
+        # For a mount whose next daemon must find out what this one did. The first is told of each new socket,
+        # and of its end. The second runs in the caller's task before one of `UNREPEATABLE` is sent, with its
+        # call id or its negated number in the stream, and the new inode's number if the client chose that.
+        self.on_socket: Callable[[int | None], None] = lambda descriptor: None
+        self.before_change: Callable[[int, int], None] | None = None
 
     @property
     def is_valid(self) -> bool:
@@ -99,6 +105,8 @@ class Session(Channel):
             if apply and not call.error:
                 apply(call.reply, awaited)
 
+        if self.before_change and type(request) in UNREPEATABLE:
+            self.before_change(self.last_call + 1, 0)
         call = self.submit(request, (), on_done)
         try:
             return await call.wait()
@@ -126,6 +134,7 @@ class Session(Channel):
                         await self.changed.wait()
 
     async def greet(self) -> None:
+        self.on_socket(self.connection.fileno() if self.connection else None)
         sent_at = lease_clock()
         session = await self.submit_greeting(wire.Join(self.client, self._client_name), self._joined).wait()
         if session.resumed:
@@ -151,6 +160,7 @@ class Session(Channel):
         self.changed.fire()
 
     def disconnected(self) -> None:
+        self.on_socket(None)
         self.changed.fire()
 
     def _joined(self, call: Call[wire.Session]) -> None:

@@ -98,6 +98,9 @@ class Connection:
         if self._failure and not isinstance(self._failure, ConnectionError | TimeoutError | ssl.SSLError):
             raise self._failure
 
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
     def pause(self) -> None:
         """Handle no more frames until `resume`: the handler has as many waiting as it will hold."""
         self._paused = True

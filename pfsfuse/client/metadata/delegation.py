@@ -13,7 +13,7 @@ from pfsfuse.client.counters import Counters
 from pfsfuse.client.metadata.change_stream import ChangeStream
 from pfsfuse.client.metadata.held_tree import HeldTree, Undecidable
 from pfsfuse.client.metadata.loan import Allowance
-from pfsfuse.client.session import Session
+from pfsfuse.client.session import UNREPEATABLE, Session
 from pfsfuse.config import Config
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done, Message
@@ -80,6 +80,8 @@ class Delegation:
             self._table.inodes[added].made = self._stream.last_sequence + 1
         else:
             self._touched_old_at = now
+        if self._session.before_change and type(request) in UNREPEATABLE:
+            self._session.before_change(-self._stream.last_sequence - 1, decided.ino)
         self._send(decided, inodes, now)
         return effect
 

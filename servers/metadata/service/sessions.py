@@ -207,7 +207,7 @@ class Sessions:
         for other in list(job.peer.waiting.values()) if job.peer else ():
             if other is not job:
                 self._dispatcher.finish(other, None)
-        self._end(session)
+        self.end(session)
         log.info("client %d (%s) left", session.client, session.name)
         return Done()
 
@@ -234,9 +234,10 @@ class Sessions:
         for session in [session for session in self.by_client.values() if session.expires_at <= now]:
             log.warning("client %d (%s) lost its lease", session.client, session.name)
             self._store.must_sync = True  # or it could reclaim, after a restart, what others hold by then
-            self._end(session)
+            self.end(session)
 
-    def _end(self, session: Session) -> None:
+    def end(self, session: Session) -> None:
+        """Its tokens and locks go to others, and the files that it may have been writing are fenced."""
         client = session.client
         self._streams.commit()
         with self._store.transaction():
