@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -41,7 +41,7 @@ class _State:
     kernel_minor: int = 0
     declined: int = 0  # the `Feature` flags not to ask for; set before mounting
     granted: int = 0
-    counts: Counter[int] = field(default_factory=Counter)  # requests so far, by opcode
+    counts: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))  # by opcode
     logs_requests: bool = False
 
 

@@ -84,7 +84,8 @@ class RequestLoop:
         is_woken = True
         try:
             with requests.worker_request() as request:
-                while is_woken or request.scope.cancel_called:
+                while is_woken or request.is_interrupted:
+                    request.is_interrupted = False
                     with trio.CancelScope() as request.scope:
                         await self._serve(request, is_woken)
                     if request.unique:
@@ -95,10 +96,10 @@ class RequestLoop:
 
     async def _serve(self, request: Request, is_woken: bool) -> None:
         """Returns when this worker is needed no more, or its scope was cancelled."""
-        state, handlers, scope, awaited = device.state, self._handlers, request.scope, receipts.awaited
+        state, handlers, awaited = device.state, self._handlers, receipts.awaited
         descriptor, counts, unpack_header = state.device, state.counts, IN_HEADER.unpack_from
         poll_until, has_request = self._poller.poll_until, self._has_request
-        while not scope.cancel_called:
+        while not request.is_interrupted:
             if not is_woken:
                 polls = not self._is_attended
                 if polls:
@@ -174,7 +175,7 @@ class RequestLoop:
                 if target.opcode == Opcode.SETLKW or self._is_stalled():
                     break
             if target.unique == unique:
-                target.scope.cancel()
+                target.interrupt()
 
 
 def _reply(request: Request, code: int, body: Buffer) -> None:

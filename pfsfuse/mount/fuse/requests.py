@@ -24,12 +24,18 @@ class Request:
     calling thread, or 0 if that is the kernel's or lies outside this process's namespace.
     """
 
-    __slots__ = ("data", "gid", "node", "opcode", "pid", "scope", "uid", "unique")
+    __slots__ = ("data", "gid", "is_interrupted", "node", "opcode", "pid", "scope", "uid", "unique")
 
     def __init__(self) -> None:
         self.data = b""  # with the header
         self.opcode = self.unique = self.node = self.uid = self.gid = self.pid = 0
         self.scope = trio.CancelScope()
+        self.is_interrupted = False  # the same as the scope's `cancel_called`, which is slow to read
+
+    def interrupt(self) -> None:
+        """End the handler's wait. The request is answered with EINTR."""
+        self.is_interrupted = True
+        self.scope.cancel()
 
     def fields(self, layout: Struct) -> tuple[Any, ...]:
         return layout.unpack_from(self.data, BODY)
@@ -77,7 +83,7 @@ def current_unique() -> int:
 
 def interrupt_all() -> None:
     for request in in_progress():
-        request.scope.cancel()
+        request.interrupt()
 
 
 def is_dying(pid: int) -> bool:
