@@ -10,7 +10,7 @@ from pfsfuse.protocol.messages.moves import AnnounceMove, Followed, Moved
 
 async def announce_move(session: Session, inode: Inode, parent: int, name: bytes) -> None:
     """After a rename. Costs a round trip, unless it moved a file or a directory that nobody else knows."""
-    if inode.directory and not getattr(inode, "is_private", False):
+    if inode.directory and not inode.is_private:
         with contextlib.suppress(OSError):  # the rename itself has succeeded
             await session.ask(AnnounceMove(inode.ino, parent, name))
 

@@ -6,12 +6,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from pfsfuse.mount.fuse.structs import IN_HEADER, INIT_IN, INIT_OUT, OUT_HEADER, PAGE
 from pfsfuse.mount.fuse.structs import Feature as Feature
 from pfsfuse.mount.fuse.structs import Opcode as Opcode
-from pfsfuse.rpc.frames import Buffer
 
 MAJOR, MINOR = 7, 39  # of the protocol
 MINOR_WITH_EXPIRY, MINOR_WITH_RESEND, MINOR_WITH_PRUNING = 38, 40, 45  # Linux 6.2, 6.9 and 6.18
@@ -21,16 +19,6 @@ MAX_BACKGROUND = 0xFFFF
 NOTIFY_INVALIDATE_INODE, NOTIFY_INVALIDATE_ENTRY, NOTIFY_STORE, NOTIFY_RESEND, NOTIFY_PRUNE = 2, 3, 4, 7, 9
 EXPIRE_ONLY = 1
 _INVALIDATE_INODE = struct.Struct("=IiQQqq")
-
-
-class RawRequest(NamedTuple):
-    """A request about locks."""
-
-    opcode: int
-    unique: int
-    ino: int
-    pid: int
-    body: bytes
 
 
 @dataclass(slots=True)
@@ -89,11 +77,6 @@ def invalidate_attributes(node_id: int) -> None:
 def invalidate_bytes(node_id: int, start: int, length: int) -> None:
     """A length of 0 means to the end. Waits for locked pages, and writes dirty ones back first."""
     _notify(NOTIFY_INVALIDATE_INODE, struct.pack("=Qqq", node_id, start, length))
-
-
-def store(node_id: int, offset: int, data: Buffer) -> None:
-    """Put bytes in the page cache, and raise the kernel's size of the file to their end. Locks the pages."""
-    _notify(NOTIFY_STORE, struct.pack("=QQI4x", node_id, offset, len(data)) + data)
 
 
 def expire_name(parent: int, name: bytes) -> None:

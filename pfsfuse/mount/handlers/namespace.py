@@ -10,6 +10,7 @@ from time import monotonic
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
+from pfsfuse.client.metadata.moves import announce_move
 from pfsfuse.client.metadata.namespace import Listed
 from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import structs
@@ -230,6 +231,10 @@ class NameHandlers(AttributeHandlers):
         replaced = nodes.bind(new_parent, new_name, moved)
         if flags & wire.RENAME_EXCHANGE:
             nodes.bind(parent, name, replaced)
+            if replaced:
+                await announce_move(self._core.session, replaced.inode, request.node, name)
+        if moved:
+            await announce_move(self._core.session, moved.inode, new_parent_id, new_name)
         return b""
 
     async def _fetch_page(self, listing: Listing, offset: int) -> None:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.errors import fail
-from pfsfuse.mount.kernel_cache.page_state import PageIo as PageIo
-from pfsfuse.mount.kernel_cache.page_state import PageState as PageState
+from pfsfuse.mount.kernel_cache.page_state import PageState
 
 Dentry = tuple[int, bytes]  # the parent's inode number, and a name
 

@@ -159,3 +159,25 @@ def test_a_call_by_path_finds_a_file_or_none_while_others_are_renamed_over_it(pa
             has_ended.set()
         list(users)
     assert results.keys() - {"ENOENT"} == {"ok"}
+
+
+def test_a_working_directory_follows_a_move_on_another_mount(pair):
+    a, b = pair
+    (a / "p/q").mkdir(parents=True)
+    (a / "unseen/deep").mkdir(parents=True)
+    with running("/bin/cat", cwd=b / "p/q") as process:
+        for old, new in ("p", "r"), ("r", "unseen/deep/s"):
+            (a / old).rename(a / new)
+            (a / old / "q").mkdir(parents=True)
+            assert os.readlink(f"{process}/cwd") == str(b / new / "q")
+
+
+def test_a_directory_that_was_moved_elsewhere_can_be_moved_back(pair):
+    """The kernel looks it up while it holds the rename lock, and could not then move its stale name."""
+    a, b = pair
+    (a / "left/d/child").mkdir(parents=True)
+    (a / "right").mkdir()
+    assert (b / "left/d/child").is_dir()
+    (a / "left/d").rename(a / "right/d")
+    (b / "right/d").rename(b / "left/e")
+    assert (a / "left/e/child").is_dir()
