@@ -235,6 +235,7 @@ class Core:
             self._harvester.run,
             self._releases.run,
             self._delegation.run,
+            self.stream.run,
             self.committer.run,
         ):
             start_soon(task)

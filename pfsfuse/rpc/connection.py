@@ -36,6 +36,7 @@ class Connection:
         self._socket = sock
         self._encrypted = isinstance(sock, ssl.SSLSocket)
         self.takes_file_spans = not self._encrypted
+        self._flags: int = socket.MSG_NOSIGNAL
         self._poller = poller()
         self._events: int | None = None  # those watched; None outside `run`
         self._unsent: deque[Buffer | FileSpan] = deque()
@@ -60,7 +61,7 @@ class Connection:
         was_idle = not self._unsent
         if was_idle and not (bulk or self._encrypted) and isinstance(frame := buffers[0], bytes):
             try:
-                sent = self._socket.send(frame, socket.MSG_NOSIGNAL)
+                sent = self._socket.send(frame, self._flags)
             except OSError:
                 sent = 0  # `_push` meets the error again
             if sent == len(frame):
@@ -72,6 +73,20 @@ class Connection:
             self._push()
         if self._unsent:
             self._rewatch()
+
+    def send_with_next(self, message: Message) -> None:
+        """Put a message in the socket, to leave with the next one or at `push`.
+
+        The kernel sends it after about 200 ms, even if this process has stopped by then. Sharing a
+        packet spares the peer a wake-up.
+        """
+        self._flags = socket.MSG_NOSIGNAL | socket.MSG_MORE
+        self.send(0, message)
+        self._flags = socket.MSG_NOSIGNAL
+
+    def push(self) -> None:
+        with contextlib.suppress(OSError):  # reading finds out that it is broken
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def receive(self) -> Frame:
         """One frame; for the handshake, before `run`."""

@@ -22,6 +22,7 @@ from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
 MAX_UNACKNOWLEDGED = 512
+PUSH_S = 0.005
 MAX_UNREPORTED = 65_536
 
 
@@ -46,7 +47,7 @@ class ChangeStream:
         self._session, self._table, self._counters = session, table, counters
         self._window: deque[_Sent] = deque()
         self._last_awaited = 0
-        self._acknowledged = Condition()
+        self._acknowledged, self._has_unpushed = Condition(), Condition()
 
     def is_open(self, now: float) -> bool:
         """Whether a change may be answered early: the server answers, and the lease is not in doubt."""
@@ -65,11 +66,25 @@ class ChangeStream:
         self.last_sequence = decided.sequence = sequence = self.last_sequence + 1
         for inode in inodes:
             inode.decided = sequence
-        if decided.awaited:
-            self._last_awaited = sequence
         self._window.append(_Sent(decided, inodes, now))
         self._counters.decided_changes += 1
-        self._session.notify(decided)
+        if decided.awaited:
+            self._last_awaited = sequence
+            self._session.notify(decided)
+        elif connection := self._session.connection:
+            connection.send_with_next(decided)
+            self._has_unpushed.fire()
+
+    async def run(self) -> None:
+        """Changes that nobody waits for share packets, for a moment."""
+        while True:
+            await self._has_unpushed.wait()
+            pushed = None
+            while pushed != self.last_sequence:
+                pushed = self.last_sequence
+                await trio.sleep(PUSH_S)
+                if connection := self._session.connection:
+                    connection.push()
 
     def send_again(self) -> None:
         for sent in self._window:
