@@ -9,6 +9,7 @@ from pfsfuse.api.arguments import PathName, encode_path, spelled_like, within
 from pfsfuse.api.calls import Calls
 from pfsfuse.api.results import Stat, stat_of
 from pfsfuse.api.walk import Place
+from pfsfuse.client.metadata.moves import announce_move
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
 
@@ -105,6 +106,7 @@ class NameCalls(Calls):
             await self._core.names.perform(
                 wire.Rename(old.parent.ino, old.name, new.parent.ino, new.name, flags)
             )
+            await announce_move(self._core.session, inode, new.parent.ino, new.name)
 
     async def listdir(self, path: AnyStr | os.PathLike[AnyStr]) -> list[AnyStr]:
         """The names in a directory, in byte order."""

@@ -24,7 +24,7 @@ def options_by_command(group, prefix):
 
 def test_the_page_matches_the_commands():
     rows = re.findall(
-        r"^\| `(pfs(?: [a-z]+)+)(.*)", (ROOT / "docs" / "commands.md").read_text(), re.MULTILINE
+        r"^\| `(pfs(?: [a-z][a-z0-9]*)+)(.*)", (ROOT / "docs" / "commands.md").read_text(), re.MULTILINE
     )
     listed = {command: set(re.findall(r"--[a-z][a-z-]*|(?<=\[)-[a-z]", rest)) for command, rest in rows}
     assert listed == dict(options_by_command(pfs, "pfs"))
