@@ -40,6 +40,7 @@ class Balance:
     """
 
     def __init__(self, used: Mapping[str, int], free: Mapping[str, int]) -> None:
+        self.servers = set(used)
         self._room = {name: used[name] + free[name] for name in used if used[name] + free[name]}
         self._used = {name: used[name] for name in self._room}
         self._total_room = sum(self._room.values())
@@ -122,6 +123,7 @@ class Rebalancer:
         self._store, self._registry = context.store, context.registry
         self._progress = wire.RebalanceProgress(finished=True)
         self._is_wanted = self._is_running = self._was_cancelled = False
+        self._is_asked_again = False  # so what went wrong before that request gets another try
         context.dispatcher.route(wire.SetRebalancing, self._set, needs_session=False, during_grace=True)
         context.dispatcher.route(wire.GetRebalanceProgress, self._get, needs_session=False, during_grace=True)
         if counter(self._store.database, REBALANCING):
@@ -146,7 +148,7 @@ class Rebalancer:
         self._is_wanted = is_wanted
 
     def _start(self) -> None:
-        self._is_wanted = True
+        self._is_wanted = self._is_asked_again = True
         if not self._is_running:  # or the task of a cancelled one has yet to notice
             self._is_running, self._progress = True, wire.RebalanceProgress(finished=False)
             self._context.nursery.start_soon(self._run, self._progress)
@@ -154,8 +156,10 @@ class Rebalancer:
     async def _run(self, progress: wire.RebalanceProgress) -> None:
         log.info("rebalancing")
         try:
-            await self._context.requests.recall_all()
-            await self._passes(progress)
+            while self._is_wanted and self._is_asked_again:
+                self._is_asked_again = False
+                await self._context.requests.recall_all()
+                await self._passes(progress)
             self._record(False)
         except OSError as error:
             progress.error = error.strerror or ""
@@ -183,8 +187,8 @@ class Rebalancer:
                 keep_spread = False
             else:
                 break
-        if away := [name for name, is_up in self._registry.candidates().items() if not is_up]:
-            progress.error = f"{', '.join(away)} did not answer"
+        if left_out := self._registry.candidates().keys() - balance.servers:
+            progress.error = f"it left out {', '.join(sorted(left_out))} (down, failed or rebuilding)"
 
     async def _measure(self) -> Balance:
         """Waits for deletions first: until then the servers count what has moved away as used."""
