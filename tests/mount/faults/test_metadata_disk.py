@@ -60,3 +60,30 @@ def test_a_disk_that_the_metadata_filled(pair):
     for number in range(50):
         (here / str(number)).write_text("fits again")
     assert [path.read_text() for path in there.iterdir()] == ["fits again"] * 50
+
+
+def test_what_was_answered_commits_and_removing_works_while_a_program_takes_all_space(shared_cluster, pair):
+    here, there = pair
+    filler, made = shared_cluster.directory / "metadata" / "filler", []
+
+    def take_all_space() -> None:
+        with contextlib.suppress(OSError), filler.open("ab", buffering=0) as file:
+            while True:
+                file.write(bytes(1 << 16))
+
+    (here / "tree").mkdir()
+    try:
+        with pytest.raises(OSError) as caught:
+            for number in range(5000):
+                if number >= 200 and number % 10 == 0:
+                    take_all_space()
+                (here / "tree" / f"{number:0>200}").symlink_to("x" * 3000)
+                made.append(f"{number:0>200}")
+        assert (caught.value.errno, len(made) >= 200) == (errno.ENOSPC, True)
+        assert sorted(os.listdir(there / "tree")) == made
+        for name in made:
+            take_all_space()
+            (here / "tree" / name).unlink()
+        assert os.listdir(there / "tree") == []
+    finally:
+        filler.unlink()
