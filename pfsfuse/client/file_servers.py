@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 import trio
 
-from pfsfuse.client.cache.inode_table import MAX_LAYOUTS
 from pfsfuse.client.session import Session
 from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import ReplyT
 from pfsfuse.protocol.messages.membership import ReportDamage
-from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.channel import Call, Channel
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.handshake import Refused
@@ -84,7 +82,6 @@ class FileServers:
         self.channels: dict[str, DataChannel] = {}
         self.progress = _Progress()  # a call has ended, or a server has gone away
         self.on_unreachable: Callable[[], None] = lambda: None
-        self.known_layouts: set[object] = set()  # columns that `learn` has seen
         self._config, self._session, self._nursery = config, session, nursery
 
     def channel(self, name: str) -> DataChannel:
@@ -104,16 +101,6 @@ class FileServers:
         """As far as is known without asking."""
         channel = self.channels.get(name)
         return not (channel and channel.unreachable)
-
-    async def learn(self, recipe: Recipe) -> None:
-        """Ask for the addresses of servers that joined since the lease was last renewed."""
-        if any(name not in self._session.addresses for name in recipe.servers):
-            await self._session.renew()
-        for name in recipe.servers:
-            self.channel(name)
-        if len(self.known_layouts) >= MAX_LAYOUTS:
-            self.known_layouts.clear()
-        self.known_layouts.add(recipe.columns)
 
     def report_damage(self, ino: int) -> None:
         """Tell the metadata server that a block of the file has no good copy."""

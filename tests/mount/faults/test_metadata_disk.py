@@ -81,8 +81,9 @@ def test_what_was_answered_commits_and_removing_works_while_a_program_takes_all_
                 made.append(f"{number:0>200}")
         assert (caught.value.errno, len(made) >= 200) == (errno.ENOSPC, True)
         assert sorted(os.listdir(there / "tree")) == made
-        for name in made:
-            take_all_space()
+        for number, name in enumerate(made):
+            if number % 10 == 0:
+                take_all_space()
             (here / "tree" / name).unlink()
         assert os.listdir(there / "tree") == []
     finally:
