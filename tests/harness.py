@@ -20,6 +20,13 @@ ROOT = Path(__file__).parent.parent
 COMMAND_TIMEOUT_S = 90.0
 EXIT_TIMEOUT_S = 15.0
 
+# What the logs say when a mount's daemon is killed and its supervisor replaces it.
+DAEMON_DEATHS = (
+    r"the daemon \d+ (died|was killed).*; starting another",
+    "may have been lost with the last daemon",
+)
+
+_DAEMON_MODULE = b"pfsfuse.mount.daemon"
 _COMPLAINT = re.compile(r"^\S+ \S+ (WARNING|ERROR|CRITICAL) |^Traceback ")
 
 
@@ -120,14 +127,25 @@ class Mount:
 
     @property
     def daemon(self) -> Process:
-        """To freeze, thaw or signal. `Mount.kill` also copes with one that is stuck in the kernel."""
-        daemon = next(self._daemons(), None)
-        assert daemon is not None, f"no process serves {self.path}"
-        return daemon
+        """To freeze, thaw or signal. After `kill_daemon` it is the successor, which may not serve yet."""
+        found: list[Process] = []
+        wait_until(lambda: found.extend(self._processes(daemons=True)) or found, f"a daemon of {self.path}")
+        return found[0]
+
+    @property
+    def supervisor(self) -> Process:
+        (supervisor,) = self._processes(daemons=False)
+        return supervisor
+
+    def kill_daemon(self) -> None:
+        """Kill only the daemon, so that the supervisor replaces it. Allow `DAEMON_DEATHS` in the logs."""
+        daemon = self.daemon
+        daemon.send(signal.SIGKILL)
+        wait_until(lambda: not _arguments(Path(f"/proc/{daemon.pid}")), f"process {daemon.pid} to die")
 
     def unmount(self) -> None:
-        """Returns once the daemon has exited. If that fails it raises, and leaves no mount even so."""
-        daemons = list(self._daemons())
+        """Returns once its processes have exited. If that fails it raises, and leaves no mount even so."""
+        daemons = self._processes()
         try:
             for daemon in daemons:
                 daemon.thaw()
@@ -141,8 +159,11 @@ class Mount:
             self.kill()
 
     def kill(self) -> None:
-        """Kill the daemon as a crash would, and take the dead mount away."""
-        daemons = list(self._daemons())
+        """Kill the supervisor and the daemon, as the crash of a machine would, and take the mount away."""
+        daemons = self._processes()
+        for daemon in daemons:
+            daemon.send(signal.SIGSTOP)  # first all of them, so that none sees the death of another
+        daemons = list(dict.fromkeys(daemons + self._processes()))
         for daemon in daemons:
             daemon.send(signal.SIGKILL)
         if is_mounted(self.path):
@@ -161,16 +182,20 @@ class Mount:
         command = ["fusermount3", flags, str(self.path)]
         return subprocess.run(command, capture_output=True, text=True, timeout=EXIT_TIMEOUT_S)
 
-    def _daemons(self) -> Iterator[Process]:
-        """The processes that were given this mount point and hold the FUSE device."""
+    def _processes(self, *, daemons: bool | None = None) -> list[Process]:
+        """Those that were given this mount point, and are daemons or hold the FUSE device: the supervisor."""
+        found = []
         for process in Path("/proc").glob("[0-9]*"):
-            if os.fsencode(self.path) in _arguments(process) and "/dev/fuse" in _open_files(process):
-                yield Process(int(process.name))
+            if os.fsencode(self.path) in (arguments := _arguments(process)):
+                is_daemon = _DAEMON_MODULE in arguments
+                if daemons in (None, is_daemon) and (is_daemon or "/dev/fuse" in _open_files(process)):
+                    found.append(Process(int(process.name)))
+        return found
 
 
 def _arguments(process: Path) -> list[bytes]:
     try:
-        return (process / "cmdline").read_bytes().split(b"\0")
+        return (process / "cmdline").read_bytes().split(b"\0")[:-1]
     except OSError:
         return []
 

@@ -1,118 +1,77 @@
-"""Starting a mount, in the foreground or as a daemon."""
+"""The daemon's process. A supervisor runs it as `python -m pfsfuse.mount.daemon CONFIG DIR`.
 
+Its standard input is the socket to the supervisor, whose first message says the rest.
+"""
+
+import contextlib
+import faulthandler
 import logging
-import logging.handlers
 import os
-import re
-import stat
-from collections.abc import Callable, Iterable
+import signal
+import socket
+import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
+from time import monotonic
 
 import trio
 
-from pfsfuse.config import Config, load_config
+from pfsfuse.config import load_config
 from pfsfuse.errors import UserError
-from pfsfuse.mount.options import parse_options
-from pfsfuse.system.logs import setup_logging
-from pfsfuse.system.sd_notify import announce_ready
+from pfsfuse.mount.supervisor import ledger, messages
+from pfsfuse.system.logs import setup_logging, setup_system_logging
 from pfsfuse.system.tuning import tune_process
 
-log = logging.getLogger(__name__)
-READY = b"\0"
+log = logging.getLogger("pfsfuse.mount.daemon")
 
 
-def mount(config_path: Path, directory: Path, option_lists: Iterable[str], *, foreground: bool) -> None:
-    """Returns when the mount answers or, in the foreground, when it has been unmounted."""
-    options = parse_options(option_lists)
-    config = load_config(config_path, options.client)
-    mount_point = _checked(directory)
-    _check_device()
-    from pfsfuse.mount.serve import serve
-
-    def run(on_ready: Callable[[], None]) -> None:
-        tune_process()
-        trio.run(serve, config, mount_point, options.kernel, on_ready)
-
-    if foreground:
-        setup_logging("mount", config.log_file)
-        run(announce_ready)
-        return
-    _log_in_background(config, mount_point)
-    report, reporter = os.pipe()
-    if not os.fork():  # before trio.run, whose state does not survive a fork
-        os.close(report)
-        _run_as_daemon(run, reporter)
-    os.close(reporter)
-    with open(report, "rb") as pipe:
-        outcome = pipe.read()
-    if outcome != READY:
-        raise UserError(outcome.decode(errors="replace") or "the mount's daemon died while starting")
-
-
-def _checked(directory: Path) -> Path:
-    try:
-        if not stat.S_ISDIR(directory.stat().st_mode):
-            raise UserError(f"the mount point {directory} is not a directory")
-    except FileNotFoundError:
-        raise UserError(f"the mount point {directory} does not exist") from None
-    except OSError as error:
-        raise UserError(
-            f"cannot use {directory}: {error.strerror}; if a dead mount is there, unmount it"
-        ) from None
-    mount_point = directory.resolve()
-    escaped = re.sub(rb"[ \t\n\\]", lambda match: b"\\%03o" % ord(match[0]), os.fsencode(mount_point))
-    if b" %s fuse.pfsfuse " % escaped in Path("/proc/self/mounts").read_bytes():
-        raise UserError(f"pfsfuse is already mounted on {directory}")
-    return mount_point
-
-
-def _check_device() -> None:
-    if not os.path.exists("/dev/fuse"):
-        raise UserError(
-            "/dev/fuse is missing: apt install fuse3, then modprobe fuse; give a container --device /dev/fuse"
-        )
-
-
-def _log_in_background(config: Config, mount_point: Path) -> None:
-    if config.log_file:
-        setup_logging("mount", config.log_file)
-        return
-    state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
-    name = re.sub(r"[^\w.]+", "-", str(mount_point), flags=re.ASCII).strip("-")[-200:]
-    try:
-        setup_logging("mount", (state if os.geteuid() else Path("/var/log")) / "pfsfuse" / f"{name}.log")
-    except UserError:
-        logging.raiseExceptions = False  # there may be no system log either
-        logging.basicConfig(
-            level=logging.INFO, handlers=[logging.handlers.SysLogHandler("/dev/log")], force=True
-        )
-
-
-def _run_as_daemon(run: Callable[[Callable[[], None]], None], reporter: int) -> NoReturn:
-    unreported = [reporter]
-
-    def report(outcome: bytes) -> None:
-        while unreported:
-            with open(unreported.pop(), "wb") as pipe:
-                pipe.write(outcome)
-
+def main() -> None:
+    started_at = monotonic()
+    faulthandler.enable()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    channel = socket.socket(fileno=os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    start, descriptors = messages.receive(channel)
+    assert isinstance(start, messages.Start)
     status = 1
     try:
-        os.setsid()
-        os.chdir("/")
-        nowhere = os.open(os.devnull, os.O_RDWR)
-        for stream in range(3):
-            os.dup2(nowhere, stream)
-        run(lambda: report(READY))
+        _set_up_logging(start.settings)
+        ledger.check_version(descriptors[0])
+        config = load_config(sys.argv[1], start.settings.options.client)
+        from pfsfuse.mount.serve import Daemon  # here, since it raises UserError if libfuse is missing
+
+        tune_process()
+        trio.run(Daemon(config, Path(sys.argv[2]), channel, start, descriptors, started_at).run)
         status = 0
-    except (UserError, OSError) as error:
-        if not unreported:
-            log.exception("the mount failed")
-        report(str(getattr(error, "strerror", None) or error).encode(errors="replace"))
     except BaseException as error:
-        log.exception("the mount failed")
-        report(f"the mount failed: {error!r}".encode(errors="replace"))
+        cause = next(_causes(error))
+        if not isinstance(cause, UserError | OSError):
+            log.exception("the daemon failed")
+        reason = cause if isinstance(cause, UserError | OSError) else f"the daemon failed: {cause!r}"
+        messages.send(channel, messages.Failed.because(reason))
     finally:
         logging.shutdown()
-        os._exit(status)
+        os._exit(status)  # a thread that waits in the kernel must not keep the process
+
+
+def _set_up_logging(settings: messages.Settings) -> None:
+    if settings.foreground and not settings.log_file:
+        setup_logging("mount")
+        return
+    if settings.log_file:
+        with contextlib.suppress(UserError):  # a full disk must not keep a successor from serving
+            setup_logging("mount", Path(os.fsdecode(settings.log_file)))
+            return
+    setup_system_logging()
+
+
+def _causes(error: BaseException) -> Iterator[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        for inner in error.exceptions:
+            yield from _causes(inner)
+    else:
+        yield error
+
+
+if __name__ == "__main__":
+    main()

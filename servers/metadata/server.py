@@ -30,6 +30,7 @@ from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.service.sessions import Sessions
 from pfsfuse.servers.metadata.service.status import StatusReports
+from pfsfuse.servers.metadata.service.succession import Succession
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
@@ -79,6 +80,7 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     streams = ChangeStreams(store, tables, placement, tokens, delegations, dispatcher, offers, fencing)
     context = Context(config, store, tokens, dispatcher, registry, placement, files, requests, nursery)
     sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks, opens)
+    Succession(context, sessions, tables, delegations, streams, fencing, locks)
     garbage_collector = GarbageCollector(store, registry)
     store.chore_watchers.append(garbage_collector.wake)
     reports = StatusReports(name, context, sessions, locks)

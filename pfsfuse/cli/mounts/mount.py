@@ -14,6 +14,6 @@ import click
 @click.option("-f", "--foreground", is_flag=True, help="Stay, and log to standard error.")
 def mount(config: Path, directory: Path, options: tuple[str, ...], foreground: bool) -> None:
     """Mount the cluster on DIR. Unmount with fusermount3 -u DIR or umount DIR."""
-    from pfsfuse.mount import daemon  # so that `pfs --help` does not load it
+    from pfsfuse.mount import start  # so that `pfs --help` does not load it
 
-    daemon.mount(config, directory, options, foreground=foreground)
+    start.mount(config, directory, options, foreground=foreground)

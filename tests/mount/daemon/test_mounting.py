@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -55,7 +56,8 @@ def test_a_user_who_is_not_root_can_mount(tmp_path):
         as_user {PFS} up cluster --servers 1 >/dev/null
         trap '{PFS} down cluster >/dev/null' EXIT
         as_user sh -ec 'mkdir a; {PFS} mount cluster/pfs.toml a
-            trap "fusermount3 -u a" EXIT; echo mine >a/file; cat a/file; stat -c %u a/file'
+            trap "fusermount3 -u a" EXIT; echo mine >a/file
+            exec 3<a/file; {PFS} remount a >/dev/null; cat <&3; exec 3<&-; stat -c %u a/file'
     """
     assert shell_apart(script, tmp_path).split() == ["mine", str(NOBODY)]
 
@@ -93,6 +95,55 @@ def test_mistakes_get_one_line(shared_cluster, shared_mounts, tmp_path):
     assert "already mounted" in refusal("mount", config, shared_mounts[0])
     assert "did you mean cache_size" in refusal("mount", config, tmp_path, "-o", "cache_sise=4MiB")
     assert "cache_size" in refusal("mount", config, tmp_path, "-o", "cache_size=lots")
+
+
+def test_the_clusters_own_directories_are_refused(shared_cluster, tmp_path):
+    config, home = shared_cluster.config_path, shared_cluster.directory
+    (tmp_path / "link").symlink_to(home)
+    for directory in home, home.parent, tmp_path / "link", home / "metadata", home / "fileserver-1/objects":
+        assert "would hide the data of" in refusal("mount", config, directory)
+    assert "must not lie under" in refusal("mount", config, home / "run")
+    assert "must not lie under" in refusal("mount", config, tmp_path, "-o", f"log_file={tmp_path}/log")
+
+
+@needs_root
+def test_remounting_read_only_and_back(shared_cluster, tmp_path):
+    mount, config = shared_cluster.mount_point(), shared_cluster.config_path
+    script = f"""
+        mount -t tmpfs none /usr/local/bin; ln -s {HELPER} /usr/local/bin/
+        mount -t fuse.pfsfuse {config} {mount} -o allow_other,nosuid,noexec,log_file={mount.log}
+        trap 'umount -l {mount}' EXIT
+        options() {{ findmnt -no VFS-OPTIONS {mount}; }}
+        exec 3>{mount}/remounted; echo one >&3
+        mount -o remount,ro {mount} 2>&1 || true
+        exec 3>&-
+        mount -o remount,ro {mount}; options
+        touch {mount}/remounted 2>&1 || true
+        mount -o remount,rw,strictatime,cache_size=1MiB {mount}; options
+        {PFS} stats {mount} | awk '/^cache_free_bytes/ {{ print $2 }}'
+        echo two >>{mount}/remounted; cat {mount}/remounted
+        mount -o remount,ro,consistency=open-close,cache_dir=/var/tmp/none {mount} 2>&1 || options
+    """
+    busy, read_only, refused, writable, free, *text, fixed, after = shell_apart(script, tmp_path).splitlines()
+    assert "close the files that are open for writing" in busy
+    assert read_only == "ro,nosuid,noexec,noatime" and "Read-only file system" in refused
+    assert writable == after == "rw,nosuid,noexec"
+    assert int(free) == 1 << 20 and text == ["one", "two"]
+    assert "consistency cannot change" in fixed
+
+
+def test_in_the_foreground_it_stays_and_ends_with_ctrl_c(shared_cluster):
+    mount = shared_cluster.mount_point()
+    command = [PFS, "mount", "-f", shared_cluster.config_path, mount]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            assert "mounted" in process.stderr.readline()
+            mount.kill_daemon()
+            (mount / "foreground").touch()
+        finally:
+            os.killpg(process.pid, signal.SIGINT)
+        assert "starting another" in process.stderr.read()
+    assert process.returncode == 0 and not is_mounted(mount.path)
 
 
 def test_an_unreachable_server_is_named(cluster):

@@ -1,0 +1,280 @@
+"""A mount outlives its daemon: one that is killed, and one that `pfs remount` replaces."""
+
+import errno
+import fcntl
+import os
+import signal
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from pfsfuse.mount.supervisor.process import MAX_QUICK_DEATHS
+from tests.faults.common import BLOCK, CREATE, status_of
+from tests.harness import DAEMON_DEATHS, EXIT_TIMEOUT_S, is_mounted, pfs, refusal, wait_until
+from tests.mount.tools import python
+
+CLUSTER_SETTINGS = {"stripe_size": "64KiB"}
+NO_WAIT = fcntl.LOCK_EX | fcntl.LOCK_NB
+MAPPER = """
+    import mmap, os, sys
+    memory = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
+    for line in sys.stdin:
+        print(eval(line))
+"""
+
+
+@pytest.fixture
+def mount(shared_cluster, shared_mounts):
+    """The first mount of `pair`, whose daemon the test may kill."""
+    shared_cluster.expect_log(*DAEMON_DEATHS)
+    return shared_mounts[0]
+
+
+def ask(process, expression):
+    print(expression, file=process.stdin, flush=True)
+    return process.stdout.readline().strip()
+
+
+def test_what_programs_hold_outlives_a_killed_daemon(shared_cluster, mount, pair, programs):
+    here, there = pair
+    user, rival, waiter = programs(), programs(), programs()
+    (here / "cwd").mkdir()
+    for name in "read", "cached", "flock", "ranges", "dirty", "mapped":
+        (here / name).write_bytes(b"old".ljust(2 * BLOCK, b"."))
+    names = {f"entry-{number:04}" for number in range(300)}
+    for name in names:
+        (here / "cwd" / name).touch()
+    user(os.chdir, here / "cwd")
+    files = {name: user(os.open, here / name, os.O_RDWR) for name in ("read", "flock", "ranges", "dirty")}
+    unlinked = user(os.open, here / "unlinked", CREATE)
+    user(os.write, unlinked, b"nameless")
+    user(os.fsync, unlinked)
+    user(os.unlink, here / "unlinked")
+    assert user(os.read, files["read"], 2) == b"ol" and (here / "cached").read_bytes().startswith(b"old")
+    user(fcntl.flock, files["flock"], fcntl.LOCK_EX)
+    user(fcntl.lockf, files["ranges"], fcntl.LOCK_EX, 10, 10)
+    rivals = {name: rival(os.open, there / name, os.O_RDWR) for name in ("flock", "ranges")}
+    rival(fcntl.lockf, rivals["ranges"], fcntl.LOCK_EX, 10, 50)
+    waiter.start(fcntl.lockf, waiter(os.open, here / "ranges", os.O_RDWR), fcntl.LOCK_EX, 10, 50)
+    user(os.write, files["dirty"], b"dies with the daemon")
+    before = (there / "cached").stat()
+
+    with python(MAPPER, here / "mapped") as mapper:
+        ask(mapper, "memory.write(b'new')")
+        assert ask(mapper, f"next(listing := os.scandir({str(here / 'cwd')!r})).name") in names
+        mount.kill_daemon()
+        with (there / "cached").open("r+b") as file:  # it waits for the dead daemon's token
+            file.write(b"new")
+        os.utime(there / "cached", ns=(before.st_atime_ns, before.st_mtime_ns))  # no hint for the kernel
+        assert (here / "cached").read_bytes().startswith(b"new")
+        assert ask(mapper, "memory.write(b'er'), memory.flush()") == "(2, None)"
+        assert ask(mapper, "len({entry.name for entry in listing})") == str(len(names) - 1)
+    assert (there / "mapped").read_bytes().startswith(b"newer.")
+
+    assert set(user(os.listdir)) == names and user(os.getcwd) == str(here / "cwd")
+    assert user(os.read, files["read"], 2) == b"d."
+    user(os.write, unlinked, b" still")
+    assert user(os.pread, unlinked, 100, 0) == b"nameless still"
+    assert user.errno_of(os.write, files["dirty"], b"more") == errno.EIO
+    assert user.errno_of(os.fsync, files["dirty"]) == errno.EIO
+    assert (here / "dirty").read_bytes() == (there / "dirty").read_bytes() == b"old".ljust(2 * BLOCK, b".")
+    user(os.pwrite, files["dirty"], b"again", 0)
+    user(os.close, files["dirty"])
+
+    mount.kill_daemon()  # what a successor has inherited, it passes on
+    user(os.fsync, files["read"])
+    assert rival.errno_of(fcntl.flock, rivals["flock"], NO_WAIT) == errno.EAGAIN
+    assert rival.errno_of(fcntl.lockf, rivals["ranges"], NO_WAIT, 1, 19) == errno.EAGAIN
+    assert not waiter.finishes_within(0)
+    rival(fcntl.lockf, rivals["ranges"], fcntl.LOCK_UN)
+    waiter.result()
+    for name in "flock", "ranges":
+        user(os.close, files[name])
+    rival(fcntl.flock, rivals["flock"], fcntl.LOCK_EX)
+    rival(fcntl.lockf, rivals["ranges"], NO_WAIT, 1, 19)
+    assert sum(str(mount) in client.name for client in status_of(shared_cluster).clients) == 1
+
+
+def test_the_file_that_a_dead_daemon_wrote_is_fenced(shared_cluster, mount, pair, programs):
+    user = programs()
+    descriptor = user(os.open, pair[0] / "file", CREATE)
+    user(os.write, descriptor, b"kept")
+    user(os.fsync, descriptor)
+    stored = lambda: sum(path.stat().st_size for path in shared_cluster.directory.glob("*/objects/*/*"))  # noqa: E731
+    before = stored()
+    user(os.write, descriptor, b"x" * 128 * BLOCK)  # far more than the cache holds
+    wait_until(lambda: stored() > before + 32 * BLOCK, "the file servers to have bytes past the size")
+    mount.kill_daemon()
+    assert user.errno_of(os.fsync, descriptor) == errno.EIO
+    user(os.pwrite, descriptor, b"!", BLOCK + 5)
+    user(os.close, descriptor)
+    for directory in pair:
+        assert (directory / "file").read_bytes() == b"kept".ljust(BLOCK + 5, b"\0") + b"!"
+
+
+def test_a_repeated_change_takes_effect_once(shared_cluster, shared_mounts, programs):
+    """The server is frozen, so each change is in its socket, unanswered, when the daemon dies."""
+    shared_cluster.expect_log(*DAEMON_DEATHS)
+    mount = shared_cluster.mount("dirsync")
+    top = Path(tempfile.mkdtemp(dir=mount))
+    changes = {
+        "mkdir": (os.mkdir, "new"),
+        "create": (os.open, "new", CREATE | os.O_EXCL, 0o444),
+        "symlink": (os.symlink, "target", "new"),
+        "link": (os.link, "old", "new"),
+        "rename": (os.rename, "old", "new"),
+        "unlink": (os.unlink, "old"),
+        "setxattr": (os.setxattr, "old", "user.key", b"value", os.XATTR_CREATE),
+    }
+    users = {name: programs() for name in changes}
+    for name, user in users.items():
+        (top / name).mkdir()
+        (top / name / "old").touch()
+        user(os.chdir, top / name)
+        user(os.listdir)
+    requests = lambda: int(pfs("stats", mount).stdout.partition("metadata_requests")[2].split()[0])  # noqa: E731
+    before = requests()
+    shared_cluster.freeze("metadata")
+    try:
+        for name, user in users.items():
+            user.start(*changes[name])
+        wait_until(lambda: requests() >= before + len(changes), "the daemon to send the changes")
+        mount.kill_daemon()
+    finally:
+        shared_cluster.thaw("metadata")
+    results = {name: user.result() for name, user in users.items()}
+    users["create"](os.write, results["create"], b"through the repeated open")
+    users["create"](os.close, results["create"])
+    there = shared_mounts[1] / top.name
+    left = {name: "+".join(sorted(os.listdir(there / name))) for name in changes}
+    assert left == dict.fromkeys(changes, "new+old") | {"rename": "new", "unlink": "", "setxattr": "old"}
+    assert (there / "create/new").read_bytes() == b"through the repeated open"
+    shared_cluster.check_logs()
+
+
+def test_a_repeated_append_lands_once(shared_cluster, mount, pair, programs):
+    """It is committed, and waits for a file server's disk, when the daemon dies."""
+    user = programs()
+    log = user(os.open, pair[0] / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_DSYNC)
+    user(os.write, log, bytes(BLOCK))
+    layout = pfs("layout", "--json", pair[0] / "log").stdout
+    first_server = min(shared_cluster.file_servers, key=layout.index)
+    commits = lambda: status_of(shared_cluster).counters.get("Commit", 0)  # noqa: E731
+    before = commits()
+    shared_cluster.freeze(first_server)  # the append goes to the second
+    try:
+        user.start(os.write, log, b"once")
+        wait_until(lambda: commits() > before, "the append to be committed")
+        mount.kill_daemon()
+    finally:
+        shared_cluster.thaw(first_server)
+    assert user.result() == 4
+    assert (pair[1] / "log").read_bytes() == bytes(BLOCK) + b"once"
+
+
+def test_locks_stay_when_the_metadata_server_dies_too(shared_cluster, mount, pair, programs):
+    user, rival = programs(), programs()
+    descriptor = user(os.open, pair[0] / "file", CREATE)
+    user(os.write, descriptor, b"nameless")
+    user(os.fsync, descriptor)
+    user(fcntl.flock, descriptor, fcntl.LOCK_EX)
+    rivals = rival(os.open, pair[1] / "file", os.O_RDWR)
+    shared_cluster.kill("metadata")
+    mount.kill_daemon()
+    shared_cluster.restart("metadata")
+    assert user(os.pread, descriptor, 100, 0) == b"nameless"
+    assert rival.errno_of(fcntl.flock, rivals, NO_WAIT) == errno.EAGAIN
+    user(os.fsync, descriptor)
+
+
+def test_remount_loses_nothing_under_a_running_program(shared_cluster, shared_mounts, pair):
+    here, there = pair
+    (here / "mapped").write_bytes(bytes(BLOCK))
+    program = """
+        import fcntl, mmap, os, select, sys
+        os.chdir(sys.argv[1])
+        log = os.open("log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        memory = mmap.mmap(os.open("mapped", os.O_RDWR), 0)
+        fcntl.flock(log, fcntl.LOCK_EX)
+        print("started")
+        count = 0
+        while not select.select([0], [], [], 0.002)[0]:
+            os.write(log, b"%d\\n" % count)
+            memory[count] = 1
+            os.mkdir(f"new-{count}")
+            os.rename(f"new-{count}", f"done-{count}")
+            count += 1
+        memory.flush()
+        os.close(log)
+        print(count)
+    """
+    old = shared_mounts[0].pid
+    with python(program, here) as process:
+        assert process.stdout.readline() == "started\n"
+        said = pfs("remount", here).stdout
+        assert f"process {shared_mounts[0].pid} now serves" in said and shared_mounts[0].pid != old
+        with (there / "log").open() as file, pytest.raises(BlockingIOError):
+            fcntl.flock(file, NO_WAIT)
+        count = int(ask(process, "stop"))
+    assert (there / "log").read_text().split() == [str(number) for number in range(count)]
+    assert (there / "mapped").read_bytes() == b"\1" * count + bytes(BLOCK - count)
+    assert set(os.listdir(there)) == {"log", "mapped", *(f"done-{number}" for number in range(count))}
+
+
+def test_the_old_daemon_goes_on_if_the_new_one_cannot_start(shared_cluster, shared_mounts, pair, tmp_path):
+    assert "not in a pfsfuse mount" in refusal("remount", tmp_path)
+    config, old = shared_cluster.config_path, shared_mounts[0].pid
+    text = config.read_text()
+    config.write_text(f"cache_sise = 1\n{text}")
+    try:
+        assert "unknown key 'cache_sise'" in refusal("remount", shared_mounts[0])
+    finally:
+        config.write_text(text)
+    (pair[0] / "file").touch()
+    assert shared_mounts[0].pid == old
+
+
+def test_a_daemon_that_keeps_dying_is_given_up(shared_cluster, programs):
+    shared_cluster.expect_log(*DAEMON_DEATHS, "giving up the mount")
+    mount, user = shared_cluster.mount(), programs()
+    supervisor, (client,) = mount.supervisor, clients_of(shared_cluster, mount)
+    for _ in range(MAX_QUICK_DEATHS):
+        mount.kill_daemon()
+    assert supervisor.exits_within(EXIT_TIMEOUT_S)
+    assert user.errno_of(os.listdir, mount.path) == errno.ENOTCONN
+    assert f"run fusermount3 -uz {mount}" in mount.log.read_text()
+    for client in clients_of(shared_cluster, mount):
+        pfs("evict", shared_cluster.config_path, client)
+    shared_cluster.expect_log("was evicted")
+    shared_cluster.check_logs()
+
+
+def clients_of(cluster, mount):
+    return [client.client for client in status_of(cluster).clients if client.name.endswith(f" {mount}")]
+
+
+@pytest.mark.parametrize("how", ["fusermount3", "supervisor"])
+def test_a_successor_is_ended_like_a_first_daemon(shared_cluster, shared_mounts, how):
+    mount = shared_cluster.mount()
+    pfs("remount", mount)
+    supervisor, daemon = mount.supervisor, mount.daemon
+    if how == "supervisor":
+        supervisor.send(signal.SIGTERM)
+    else:
+        mount.unmount()
+    assert supervisor.exits_within(EXIT_TIMEOUT_S) and daemon.exits_within(0)
+    assert not is_mounted(mount.path) and not clients_of(shared_cluster, mount)
+
+
+def test_in_the_open_to_close_mode_only_open_files_are_lost(shared_cluster, pair, programs, tmp_path):
+    shared_cluster.expect_log(*DAEMON_DEATHS, "did not outlive the last daemon")
+    mount, user = shared_cluster.mount(f"consistency=open-close,cache_dir={tmp_path}"), programs()
+    user(os.chdir, mount / pair[0].name)
+    user(Path.write_bytes, Path("file"), b"published")
+    descriptor = user(os.open, "file", os.O_RDWR)
+    user(os.write, descriptor, b"not")
+    assert "close them first" in refusal("remount", mount)
+    mount.kill_daemon()
+    assert user(Path.read_bytes, Path("file")) == b"published"
+    assert user.errno_of(os.fsync, descriptor) == user.errno_of(os.close, descriptor) == errno.EIO
