@@ -114,19 +114,6 @@ class Writer:
         self._count(length, hit=cached is not None)
         return True
 
-    async def merge(self, inode: Inode, offset: int, old: Buffer | None, new: Buffer) -> None:
-        """Write those bytes in which `new` differs from `old` (or all), and none past the end of the file."""
-        span = units_of(offset, len(new), file_of(inode).recipe.block_size)
-        file, use = await self._tokens.begin(inode, span, write=True)
-        try:
-            if old is not None and old != (present := (await self._reader.gather(file, offset, len(new)))[0]):
-                new = bytes(
-                    now if was == mine else mine for was, mine, now in zip(old, new, present, strict=True)
-                )
-            await self._store(file, offset, memoryview(new)[: max(0, file.size - offset)], streaming=False)
-        finally:
-            self._tokens.end(file, use)
-
     async def overwrite(self, file: File, offset: int, data: Buffer) -> None:
         """Write what lies before the end of the file. The caller has pinned the write token."""
         await self._store(file, offset, memoryview(data)[: max(0, file.size - offset)], streaming=False)
