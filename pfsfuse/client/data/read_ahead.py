@@ -188,7 +188,10 @@ class ReadAhead:
 
     def _take(self, chunks: list[Chunk], found: list[bytes | None]) -> None:
         for chunk, data in zip(chunks, found, strict=True):
-            self._arrive(chunk, data)
+            if data is None and not chunk.done and self._servers.is_up(chunk.file.recipe.columns[0][0]):
+                self._begin(chunk)  # probably it is not in the server's memory, and a `Read` waits for it
+            else:
+                self._arrive(chunk, data)
 
     def _arrive(self, chunk: Chunk, data: Buffer | None) -> None:
         if not chunk.done:

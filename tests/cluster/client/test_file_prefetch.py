@@ -1,11 +1,13 @@
 """Files that were fetched on a guess are as current, and as well checked, as any."""
 
 import errno
+import os
 import random
 
 import pytest
 
 import pfsfuse
+from pfsfuse.client.data.file_prefetch import GUESSES_PER_READ
 from pfsfuse.servers.fileserver.store.objects import object_path
 from tests import replicas
 from tests.cluster import api_rig
@@ -77,6 +79,18 @@ def test_guesses_keep_to_half_of_the_window(pfs, connect, here):
     following, *_ = begin_walk(reader, here, contents)
     assert load(reader, following) == contents[following]
     assert reader.counters()["data_requests"] <= FIRST + 1 + 2
+
+
+def test_files_that_are_not_in_the_servers_memory_are_fetched_early_too(shared_cluster, pfs, connect, here):
+    contents, reader = fill(pfs, here, BLOCK), connect()
+    for path in contents:
+        recipe = replicas.attributes(shared_cluster, path).recipe
+        with open(object_path(shared_cluster.directory / recipe.columns[0][0], recipe.object), "rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    begin_walk(reader, here, contents)
+    early = FIRST + GUESSES_PER_READ
+    wait_until(lambda: reader.counters()["fetched_bytes"] == early * BLOCK, "the guessed files to arrive")
 
 
 def test_a_damaged_file_fails_alone(cluster):
