@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 
 from pfsfuse.client.cache.inode import Inode
 
@@ -40,7 +40,6 @@ class _Visit:
     read: set[bytes] = field(default_factory=set)  # in this pass, so probably in the kernel's cache
     guessed: set[bytes] = field(default_factory=set)  # and not read yet
     unknown_reads: int = 0  # of files that the orders lack
-    reads_to_batch: int = 0  # guesses go out in batches, so that they share requests
 
     @property
     def size(self) -> int:
@@ -63,6 +62,7 @@ class FilePrefetch:
         self._names = self._credit = 0
         self._by_name = False  # the order that the program seems to follow
         self._read_at = 0.0
+        self._reads_to_batch = 0  # guesses go out in batches, so that they share requests
 
     def read_through(self, inode: Inode, now: float) -> None:
         """A program has got to the end of this file."""
@@ -88,30 +88,33 @@ class FilePrefetch:
             fits = was_guessed or (not is_first if is_small else order.steps >= MIN_STEPS)
             if fits:
                 self._credit = min(self._credit + GUESSES_PER_READ * _weight(inode), MAX_CREDIT)
-            visit.reads_to_batch -= 1
+            self._reads_to_batch -= 1
             may_begin = is_first and (is_small or order.places[name] < MAX_STEP)
-            if self._credit and (fits or may_begin) and (visit.reads_to_batch <= 0 or not was_guessed):
+            if self._credit and (fits or may_begin) and (self._reads_to_batch <= 0 or not was_guessed):
                 self._guess_after(parent, visit, name)
-                visit.reads_to_batch = min(len(visit.guessed), MAX_AHEAD) // 4
         while len(self._visits) > MAX_DIRECTORIES or (self._names > MAX_NAMES and len(self._visits) > 1):
             self._names -= self._visits.pop(next(iter(self._visits))).size
 
     def _guess_after(self, parent: Inode, visit: _Visit, name: bytes) -> None:
-        """The directory's own files come first, since some programs read those before they descend."""
+        """Guesses in turn for programs that descend as they go, and those that read the files first."""
         assert visit.orders
         order = visit.orders[self._by_name]
         after = order.places[name] + 1
         own = order.names[after : after + MAX_AHEAD // 2]
         if visit.size <= SMALL_DIRECTORY and order.steps < MIN_STEPS:
             own += order.names[max(after - MAX_AHEAD // 2, 0) : after]
-        candidates = chain(_entries(parent, visit, own), islice(self._tree_after(parent, name), MAX_AHEAD))
-        for holder, following, child in candidates:
-            if child.file and following not in holder.guessed and following not in holder.read:
+        pairs = zip_longest(islice(self._tree_after(parent, name), MAX_AHEAD), _entries(parent, visit, own))
+        ahead = set[Inode]()
+        for holder, following, child in filter(None, chain.from_iterable(pairs)):
+            if not child.file or following in holder.read:
+                continue
+            if following not in holder.guessed:
                 if self._credit <= 0 or not self._guess(child):
                     break
                 self._credit -= _weight(child)
                 holder.guessed.add(following)
-        self._credit = max(self._credit, 0)
+            ahead.add(child)
+        self._credit, self._reads_to_batch = max(self._credit, 0), min(len(ahead), MAX_AHEAD) // 3
 
     def _tree_after(self, directory: Inode, name: bytes) -> Iterator[tuple[_Visit, bytes, Inode]]:
         """The cached entries that follow this one, depth first."""
@@ -145,7 +148,8 @@ class FilePrefetch:
         assert directory.directory
         if not (visit.orders and name in visit.orders[0].places):
             visit.unknown_reads += 1
-            if visit.unknown_reads * NAMES_SORTED_PER_READ >= len(directory.directory.children):
+            affordable = max(visit.unknown_reads * NAMES_SORTED_PER_READ, 0 if visit.orders else SMALL_DIRECTORY)
+            if len(directory.directory.children) <= affordable:
                 self._sort(visit, directory)
         return visit.orders if visit.orders and name in visit.orders[0].places else None
 

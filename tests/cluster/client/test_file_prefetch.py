@@ -95,6 +95,7 @@ def test_files_that_are_not_in_the_servers_memory_are_fetched_early_too(shared_c
 
 def test_a_damaged_file_fails_alone(cluster):
     cluster.fsck_at_exit = False
+    cluster.expect_log("has damaged blocks", "no good copy")
     with pfsfuse.connect(cluster.config_path) as writer:
         writer.mkdir("/walk")
         contents = fill(writer, "/walk", BLOCK)  # large enough for files of their own on the servers

@@ -47,6 +47,7 @@ def test_small_reads_and_writes_in_any_order_agree_with_a_model(pfs, connect, he
 def test_damage_anywhere_in_the_block_fails_the_read_with_a_log_line(
     shared_cluster, pfs, connect, here, caplog
 ):
+    shared_cluster.expect_log("has damaged blocks", "no good copy")
     path = store(pfs, f"{here}/large", DATA)
     recipe = replicas.attributes(shared_cluster, path).recipe
     with open(object_path(shared_cluster.directory / recipe.columns[0][0], recipe.object), "r+b") as file:

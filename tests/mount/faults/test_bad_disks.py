@@ -24,7 +24,7 @@ def test_a_damaged_block_gives_eio_and_a_log_line(shared_cluster, pair):
     with stored.open("r+b") as file:
         os.pwrite(file.fileno(), bytes([data[2 * BLOCK + 7] ^ 1]), 2 * BLOCK + 7)
 
-    shared_cluster.expect_log("is damaged on")
+    shared_cluster.expect_log("is damaged on", "has damaged blocks", "no good copy")
     with (there / "precious").open("rb", buffering=0) as file:
         with pytest.raises(OSError, match="Input/output error"):
             os.pread(file.fileno(), 100, 2 * BLOCK)
