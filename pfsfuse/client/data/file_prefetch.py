@@ -148,7 +148,9 @@ class FilePrefetch:
         assert directory.directory
         if not (visit.orders and name in visit.orders[0].places):
             visit.unknown_reads += 1
-            affordable = max(visit.unknown_reads * NAMES_SORTED_PER_READ, 0 if visit.orders else SMALL_DIRECTORY)
+            affordable = max(
+                visit.unknown_reads * NAMES_SORTED_PER_READ, 0 if visit.orders else SMALL_DIRECTORY
+            )
             if len(directory.directory.children) <= affordable:
                 self._sort(visit, directory)
         return visit.orders if visit.orders and name in visit.orders[0].places else None

@@ -155,8 +155,6 @@ class WriteBehind:
                 if transfer.calls:
                     transfer.record_replicas()
 
-    settled = wait_for_replicas
-
     def _transfer_for(
         self, file: File, column: int, span: Range, size: int, pieces: int, *, fills: bool
     ) -> Transfer:
