@@ -140,8 +140,6 @@ class Store:
         rows = self.execute("SELECT ino, cookie FROM entries WHERE parent = ? AND name = ?", (parent, name))
         return DirEntry(parent, name, *rows[0]) if rows else DirEntry(parent, name, 0)
 
-    binding = entry
-
     def entries(self, parent: int, after: int, limit: int) -> list[DirEntry]:
         """In the order of their cookies. Their inodes are loaded too, since a listing needs those next."""
         rows = self.execute(

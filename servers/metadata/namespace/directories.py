@@ -63,8 +63,6 @@ class Directories:
         self.apply(effect)
         return change
 
-    create = change
-
     def apply(self, effect: Effect) -> None:
         store = self._store
         for ino, inode in effect.inodes.items():
