@@ -1,9 +1,12 @@
 """What the main operations cost in kernel requests and round trips, so that no gain slips away."""
 
 import os
+import random
 
 import pytest
 
+import pfsfuse
+from tests.faults.common import status_of
 from tests.harness import wait_until
 from tests.mount.tools import Counted, counters
 
@@ -134,6 +137,20 @@ def test_a_walk_fetches_many_directories_to_a_round_trip(pair, walk):
         else:
             assert all((b / path).exists() for path in paths)
     assert spent["metadata_requests"] <= 20
+
+
+def test_lookups_all_over_a_tree_larger_than_the_cache_list_little_of_it(shared_cluster, pair):
+    paths = [f"{folder}/{name}" for folder in range(40) for name in range(200)]
+    with pfsfuse.connect(shared_cluster.config_path) as pfs:
+        for path in paths:
+            if path.endswith("/0"):
+                pfs.mkdir(f"/{pair[0].name}/{path[:-2]}")
+            pfs.create(f"/{pair[0].name}/{path}")
+    with pfsfuse.connect(shared_cluster.config_path, cached_inodes=1000) as pfs:
+        before = status_of(shared_cluster).counters["List"]
+        for path in random.Random(0).sample(paths, 1000):
+            pfs.stat(f"/{pair[0].name}/{path}")
+        assert status_of(shared_cluster).counters["List"] - before <= 40
 
 
 def test_a_listing_brings_attributes_and_read_tokens_and_files_share_requests(pair):

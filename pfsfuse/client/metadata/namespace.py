@@ -10,7 +10,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.metadata.change_stream import ChangeStream
 from pfsfuse.client.metadata.delegation import Delegation
-from pfsfuse.client.metadata.readdir_prefetch import ReaddirPrefetch
+from pfsfuse.client.metadata.readdir_prefetch import CREDIT_PER_USE, ReaddirPrefetch
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import MAX_NAME_BYTES, Attributes
@@ -136,6 +136,8 @@ class Namespace:
                 break
             if child := directory.children.get(name):
                 if child[1].is_current:
+                    if not child[1].references:  # its first use, as far as the cache knows
+                        self._prefetch.credit += CREDIT_PER_USE
                     return self._table.retain(child[1])
                 break
             if directory.lacks(name):
@@ -144,7 +146,8 @@ class Namespace:
                 break
             await self._wait_for_prefetch()
             if directory.listed_to != INFINITY:
-                self._release((await self._list(parent, directory.listed_to))[1])
+                self._release((await self._list(parent, directory.listed_to, is_guess=True))[1])
+        self._prefetch.credit += CREDIT_PER_USE
         return (await self.obtain(wire.Lookup(parent.ino, name)))[0]
 
     def is_known_absent(self, parent: Inode, name: bytes) -> bool:
@@ -164,14 +167,16 @@ class Namespace:
             self._prefetch.visit(parent)
             children = directory.children.items()
             page = [Listed(at, name, table.retain(inode)) for name, (at, inode) in children if at > after]
+            self._prefetch.credit += CREDIT_PER_USE * (len(page) + 1)
             return sorted(page, key=itemgetter(0)), False
-        reply, inodes = await self._list(parent, after)
+        reply, inodes = await self._list(parent, after, is_guess=False)
         page = [
             Listed(entry.cookie, entry.name, table.retain(table.inodes[entry.ino]))
             for entry in reply.bindings
             if entry.parent == parent.ino
         ]
         self._release(inodes)
+        self._prefetch.credit += CREDIT_PER_USE * (len(page) + 1)
         return page, reply.more
 
     async def xattrs(self, inode: Inode) -> dict[bytes, bytes]:
@@ -218,8 +223,10 @@ class Namespace:
             self._release(held)
             raise
 
-    async def _list(self, directory: Inode, after: int) -> tuple[MetadataReply, list[Inode]]:
-        request = self._prefetch.request(directory, after)
+    async def _list(
+        self, directory: Inode, after: int, *, is_guess: bool
+    ) -> tuple[MetadataReply, list[Inode]]:
+        request = self._prefetch.request(directory, after, is_guess=is_guess)
         if not request.ahead:
             return await self.exchange(request)
         self._prefetching = arrived = trio.Event()
@@ -236,6 +243,8 @@ class Namespace:
 
     def _note_listed(self, request: wire.List, reply: MetadataReply) -> None:
         table = self._table
+        if listed := table.inodes[request.ino].directory:
+            self._prefetch.fetched(request, reply, listed)
         partial = {entry.parent for entry in reply.bindings if not table.inodes[entry.ino].tokens & NAMES}
         for ino in request.ino, *reply.listed:
             inode = table.inodes[ino]
@@ -246,7 +255,8 @@ class Namespace:
                 directory.listed_to = INFINITY
                 self._prefetch.visit(inode)
             elif request.after <= directory.listed_to:
-                end = max(e.cookie for e in reply.bindings if e.parent == ino) if reply.more else INFINITY
+                cookies = (entry.cookie for entry in reply.bindings if entry.parent == ino)
+                end = max(cookies, default=0) if reply.more else INFINITY
                 directory.listed_to = max(directory.listed_to, end)
 
     def _release(self, inodes: list[Inode]) -> None:

@@ -147,6 +147,7 @@ class List(Request[MetadataReply]):
     after: Count
     ahead: Annotated[int, Meta(ge=0, le=4096)] = 0
     others: Annotated[tuple[Count, ...], Meta(max_length=256)] = ()
+    is_guess: bool = False  # no program asked for it, so the page is empty if it would disturb anyone
 
 
 class Create(Request[MetadataReply]):

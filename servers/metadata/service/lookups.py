@@ -53,8 +53,10 @@ class Lookups:
         return self._describe(job, request.ino, [request.ino], [], flush=request.flush)
 
     def _list(self, job: Job, request: wire.List) -> MetadataReply:
-        names.directory(self._directories, request.ino)
+        directory = names.directory(self._directories, request.ino)
         page = self._store.entries(request.ino, request.after, LISTING_PAGE)
+        if request.is_guess and not all(self._undisturbed(job.client, entry.ino) for entry in page):
+            return MetadataReply(request.ino, [self._offer(job.client, directory)], [], more=True)
         more = len(page) == LISTING_PAGE
         page = [entry for entry in page if self._store.find(entry.ino)]  # only damage leaves one out
         reply = self._describe(job, request.ino, [request.ino, *(entry.ino for entry in page)], page)

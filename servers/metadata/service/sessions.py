@@ -133,6 +133,7 @@ class Sessions:
             log.info("client %d (%s) joined", session.client, session.name)
         elif session.peer:
             self._dispatcher.disconnect(session.peer)
+        self._delegations.resume(session.client)
         session.peer, session.claims, session.claimed_locks = peer, [], []
         session.expires_at = trio.current_time() + self._config.lease_s
         peer.client, peer.joined_at_call = session.client, job.call

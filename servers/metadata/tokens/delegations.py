@@ -68,6 +68,11 @@ class Delegations:
     def refuse(self, client: int) -> None:
         self._borrowers.setdefault(client, _Borrower()).is_refused = True
 
+    def resume(self, client: int) -> None:
+        """The client may have missed the news of a refusal, so what it sends again is tried again."""
+        if borrower := self._borrowers.get(client):
+            borrower.is_refused = False
+
     def is_refused(self, client: int) -> bool:
         return client in self._borrowers and self._borrowers[client].is_refused
 

@@ -102,3 +102,17 @@ def test_a_lost_writers_provisional_commit_is_checked(shared_cluster, peer, has_
     peer.ask(wire.Leave(False))
     with pfsfuse.connect(shared_cluster.config_path) as pfs:
         assert load(pfs, path) == b"old" + b"\0" * has_arrived
+
+
+def test_a_refusal_that_was_lost_with_the_connection_is_told_again(shared_cluster, peer):
+    shared_cluster.expect_log("refused a change")
+    _, ino = claim_new_directory(peer)
+    peer.send(mkdir(1, ROOT, b"not held", ino))
+    peer.ask(Ping())
+    with Peer.admitted(shared_cluster.config) as again:
+        assert again.ask(wire.Join(peer.client, "by hand")).resumed
+        again.send(mkdir(1, ROOT, b"not held", ino))
+        assert acknowledgements(again)[-1].failure
+        again.ask(wire.Reclaim([], [], True))
+        again.ask(wire.Leave(True))
+    shared_cluster.check_logs()
