@@ -8,8 +8,8 @@ import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
-from pfsfuse.client.metadata.change_stream import ChangeStream
-from pfsfuse.client.metadata.delegation import Delegation
+from pfsfuse.client.delegation.change_stream import ChangeStream
+from pfsfuse.client.delegation.delegation import Delegation
 from pfsfuse.client.metadata.readdir_prefetch import CREDIT_PER_USE, ReaddirPrefetch
 from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
@@ -136,7 +136,7 @@ class Namespace:
                 break
             if child := directory.children.get(name):
                 if child[1].is_current:
-                    if not child[1].references:  # its first use, as far as the cache knows
+                    if not (child[1].references or child[1].directory):  # probably its first use
                         self._prefetch.credit += CREDIT_PER_USE
                     return self._table.retain(child[1])
                 break

@@ -21,8 +21,8 @@ class ReaddirPrefetch:
     listed too. From a walk's second listing on, each request also asks for the directories that come next,
     twice as many entries as the one before.
 
-    Each entry that a program uses earns `credit`, and each that is fetched on a guess spends it. So what wrong
-    guesses waste is bounded by the useful work, also when the tree is much larger than the cache.
+    Each entry that a program uses earns `credit`, and each that is fetched on a guess spends it. So what
+    wrong guesses waste is bounded by the useful work, also when the tree is much larger than the cache.
     """
 
     def __init__(self, cached_inodes: int) -> None:

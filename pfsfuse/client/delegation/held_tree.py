@@ -1,7 +1,7 @@
 """The inodes that this client holds exclusively, as the POSIX rules read them."""
 
 from pfsfuse.client.cache.inode import Directory, Inode
-from pfsfuse.client.metadata.loan import Allowance
+from pfsfuse.client.delegation.allowance import Allowance
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.metadata import EXCLUSIVE, DirEntry
 from pfsfuse.protocol.ranges import INFINITY
