@@ -23,10 +23,10 @@ from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.data.writer import Writer
-from pfsfuse.client.file_servers import FileServers
-from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.delegation import Delegation
+from pfsfuse.client.file_servers import FileServers
+from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.metadata.locks import Locks
 from pfsfuse.client.metadata.moves import follow_move
 from pfsfuse.client.metadata.namespace import Namespace

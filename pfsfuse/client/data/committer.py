@@ -11,9 +11,9 @@ from pfsfuse.client.cache.inode import File, Writes
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.data.quorum_write import Transfer
 from pfsfuse.client.data.write_behind import WriteBehind
-from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.delegation import Delegation
+from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.protocol.attributes import stamped
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES

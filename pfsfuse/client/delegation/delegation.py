@@ -10,9 +10,9 @@ import trio
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
+from pfsfuse.client.delegation.allowance import Allowance
 from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.held_tree import HeldTree, Undecidable
-from pfsfuse.client.delegation.allowance import Allowance
 from pfsfuse.client.session import UNREPEATABLE, Session
 from pfsfuse.config import Config
 from pfsfuse.protocol.messages import metadata as wire
