@@ -7,7 +7,7 @@ cannot be seen at all. Every answer here may therefore be None, for "unknown".
 import os
 import platform
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 import trio
@@ -57,11 +57,11 @@ async def waits_for_description_lock(thread: int) -> bool:
     return call is not None and call[0] == FCNTL and call[2] & 0xFFFF_FFFF == F_OFD_SETLKW
 
 
-async def writably_mapped(threads: Iterable[int]) -> set[int] | None:
+async def writably_mapped(threads: Iterable[int]) -> Container[int] | None:
     """The inode numbers, on any file system, that these threads have mapped shared and writable.
 
     Threads that are gone have none. Reading a map takes a lock that a page fault may hold while it waits for
-    this daemon, so it is done in another thread, and not for long.
+    this daemon, so it is done in another thread, and not for long: after that, every number counts.
     """
 
     def scan() -> set[int] | None:
@@ -77,7 +77,7 @@ async def writably_mapped(threads: Iterable[int]) -> set[int] | None:
     unique = set(threads)
     with trio.move_on_after(MAPS_PATIENCE_S):
         return await trio.to_thread.run_sync(scan, abandon_on_cancel=True)
-    return None
+    return range(1 << 64)
 
 
 def keeps_set_id_bits(thread: int, uid: int) -> bool:

@@ -161,7 +161,8 @@ class Handlers(FileHandlers):
         if cached and node.pages and node.pages.mappable:
             await self._mappings.before_fill(node, file.handle, offset, request.pid)
         if self._accesses and not flags & os.O_NOATIME:
-            await self._accesses.record(node.inode, request.node)
+            with self._pages.holding_up(node, offset, size, is_fill=cached):
+                await self._accesses.record(node.inode, request.node)
         return await self._pages.read(node, file.handle, offset, size, cached=cached)
 
     async def write(self, request: Request) -> bytes:
@@ -190,18 +191,20 @@ class Handlers(FileHandlers):
             file.note_size(max(min_size, offset + size))
         elif flags & os.O_APPEND:
             file.note_size(offset + size)
-        if inode.attributes.mode & SET_ID_BITS and how & WRITE_KILL_PRIVILEGES:
-            await self._drop_set_id_bits(request, inode, request.node)
-        if inode.attributes.xattrs:
-            await xattrs.drop_capabilities(self._core, inode)
+        if inode.attributes.mode & SET_ID_BITS or inode.attributes.xattrs:
+            with self._pages.holding_up(node, offset, size, is_fill=False):
+                if how & WRITE_KILL_PRIVILEGES:
+                    await self._drop_set_id_bits(request, inode, request.node)
+                if inode.attributes.xattrs:
+                    await xattrs.drop_capabilities(self._core, inode)
         if flags & os.O_DSYNC and not buffered:  # the kernel sends an fsync only after a buffered write
             await self._core.fsync(file.handle)
         return SIZE_OUT.pack(size)
 
     async def setattr(self, request: Request) -> bytes:
-        node, (change, size, _) = self._nodes[request.node], attribute_change(request, request.node)
+        node, (change, size, fh) = self._nodes[request.node], attribute_change(request, request.node)
         if size is not None:
-            await self._truncate(request, node, size, change.drop_privileges)
+            await self._truncate(request, node, size, change.drop_privileges, fh)
         else:
             if node.pages and change.modified is not None:
                 await self._mappings.write_back(node)  # or that would stamp the file later
@@ -320,32 +323,46 @@ class Handlers(FileHandlers):
             return False
         return (holds_end and offset == content.size) or await callers.asks_to_append(thread) is not False
 
-    async def _truncate(self, request: Request, node: Node, size: int, drops_set_id_bits: bool) -> None:
-        check_writable(node.inode.attributes, appends=False)
+    async def _truncate(
+        self, request: Request, node: Node, size: int, drops_set_id_bits: bool, fh: int | None = None
+    ) -> None:
         state = node.page_state()
         state.truncations += 1
         try:
             await self._mappings.wait_for_deferred(node)
+            if fh is not None:
+                await self._check_lease(self.files[fh])
             await self._core.writer.truncate(node.inode, size)
+            if drops_set_id_bits:
+                await self._drop_set_id_bits(request, node.inode, node.inode.ino)
         finally:
             state.truncations -= 1
-        if drops_set_id_bits:
-            await self._drop_set_id_bits(request, node.inode, node.inode.ino)
+
+    async def _check_lease(self, file: OpenFile) -> None:
+        """Fails as a write would if this descriptor's lock or earlier writes were lost with the lease.
+
+        That shows only when the metadata server is reached, so with a lock at stake the token comes first.
+        """
+        inode, tokens = file.node.inode, self._core.tokens
+        if inode.ino in self.locks.owners:
+            tokens.end(*await tokens.begin(inode, EVERYTHING, write=True))
+        if inode.error and inode.error.errno == errno.EIO:
+            file.handle.raise_new_error()
 
     async def _allocate(self, fh: int, offset: int, length: int, mode: int) -> None:
         file, core = self.files[fh], self._core
         inode = file.node.inode
-        file.handle.raise_before_write()
         await self._mappings.wait_for_deferred(file.node)
-        if mode & ZEROING:
-            await core.writer.punch(inode, offset, length)
-        elif recipe := (known := inode.view()).recipe:
+        if not mode & ZEROING and (recipe := (known := inode.view()).recipe):
             needed = (length - known.blocks * recipe.block_size) * recipe.replicas
             if (
                 needed > TRANSFER_BYTES
                 and needed > (await core.session.ask(GetSpace(recipe.replicas))).free_bytes
             ):
                 raise fail(errno.ENOSPC)
+        await self._check_lease(file)
+        if mode & ZEROING:
+            await core.writer.punch(inode, offset, length)
         if not mode & KEEP_SIZE:
             await core.writer.extend(inode, offset + length)
         if not mode & ZEROING and length <= MAX_RESERVED_BYTES:

@@ -97,11 +97,16 @@ class LockHandlers:
         The kernel queues it before `close` returns, unless a read-ahead or write-back still uses the file.
         """
         with trio.move_on_after(CLOSES_PATIENCE_S):  # on a mount that is never idle, it has had its turn
-            while _has_unread_requests() or any(
-                request.opcode in DELAYS_RELEASE and self._concerns(request, ino)
-                for request in requests.in_progress()
-            ):
-                await trio.sleep(CLOSES_POLL_S)
+            for _ in range(2):  # first for those, then for the RELEASE that they held back
+                while _has_unread_requests():
+                    await trio.sleep(CLOSES_POLL_S)
+                under_way = [
+                    (request, request.unique)
+                    for request in requests.in_progress()
+                    if request.opcode in DELAYS_RELEASE and self._concerns(request, ino)
+                ]
+                while any(request.unique == unique for request, unique in under_way):
+                    await trio.sleep(CLOSES_POLL_S)
 
     def _concerns(self, request: Request, ino: int) -> bool:
         try:

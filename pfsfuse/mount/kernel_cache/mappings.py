@@ -18,6 +18,7 @@ from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.errors import fail
 from pfsfuse.mount import callers
 from pfsfuse.mount.fuse import device
+from pfsfuse.mount.fuse.receipts import receipts
 from pfsfuse.mount.fuse.structs import PAGE
 from pfsfuse.mount.kernel_cache.invalidation_threads import InvalidationThreads
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
@@ -157,6 +158,7 @@ class Mappings(KernelFiles):
         """The kernel sets the size and then waits for the last page's lock, which this does not."""
         if not size or inode.ino not in self._nodes.by_ino:
             return
+        await receipts.wait((inode.ino,))  # or an earlier reply could set an older size afterwards
         finished = Condition()
         call = self._threads.start([partial(store_size, inode.ino, size)], finished)
         while not call.done:
@@ -230,7 +232,7 @@ class Mappings(KernelFiles):
     async def _share_unless_mapped(self, node: Node) -> None:
         state = node.page_state()
         mapped = await callers.writably_mapped(state.threads)
-        if state.idle_claims < 0 and node.inode.ino not in (mapped or ()):
+        if state.idle_claims < 0 and (mapped is None or node.inode.ino not in mapped):
             self._share(node)
 
     def _share(self, node: Node) -> None:

@@ -1,6 +1,8 @@
 """Reads and writes, kept in step with the kernel's page cache."""
 
+import contextlib
 import errno
+from collections.abc import Iterator
 from functools import partial
 from time import monotonic
 
@@ -64,7 +66,9 @@ class PageCache:
                 if not cached:
                     return data
                 # The kernel lowers its size of the file for only the first short read of those under way.
-                if data or not any(other.fills_pages and other.span < io.span for other in state.ios):
+                if data or not any(other.fills_pages for other in state.ios[: state.ios.index(io)]):
+                    if not (state.cached or state.is_purging):
+                        state.file = node.inode.file  # the lease may have been lost meanwhile
                     _note_cached(state, io.span)
                     return data
                 await state.changed.wait()
@@ -116,6 +120,17 @@ class PageCache:
             state.file = node.inode.file
             _note_cached(state, _whole_pages(offset, len(data)))
         return True
+
+    @contextlib.contextmanager
+    def holding_up(self, node: Node, offset: int, length: int, *, is_fill: bool) -> Iterator[None]:
+        """For other work in a read's or write's handler that waits for a server, with its pages locked."""
+        state, span = node.page_state(), units_of(offset, length, PAGE)
+        io = PageIo(span, False, is_fill, () if is_fill else (span[0], span[1] - 1))
+        _arrive(state, io)
+        try:
+            yield
+        finally:
+            leave(state, io)
 
     async def claim_cached(self, node: Node) -> None:
         """The file has become mappable: get the write token for the kernel's pages, or drop them."""
@@ -173,7 +188,9 @@ class PageCache:
         for node, barrier in barriers.items():
             node.page_state().ios.append(barrier)
         for node in sorted(nodes, key=lambda node: not node.inode.handles):
+            file = node.inode.file
             await self._drop_behind(node, barriers[node])
+            node.page_state().file = file
 
     async def _read_for_mapping(self, node: Node, handle: Handle, offset: int, length: int) -> Buffer:
         """Read under the write token. If that is refused, so will be any store's write-back."""

@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from pfsfuse.system.syscalls import punch_hole
 from tests.mount.memory import Mapping, in_child
 
 CLUSTER_SETTINGS = {"lease": "1s"}
@@ -47,6 +48,25 @@ def test_stores_into_a_mapping_are_refused(shared_cluster, shared_mounts, pair, 
         view[:3] = b"NEW"
         view.flush()
     assert (pair[1] / "f").read_bytes()[:10] == b"NEW holder"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: os.ftruncate(file, 1),
+        lambda file: punch_hole(file, 0, 5),
+    ],
+    ids=["truncate", "punch"],
+)
+def test_so_are_the_calls_of_its_descriptor(shared_cluster, shared_mounts, pair, change):
+    shared_cluster.expect_log(*EXPECTED)
+    file = os.open(pair[0] / "f", os.O_RDWR | os.O_CREAT)
+    fcntl.flock(file, fcntl.LOCK_EX)
+    overwrite_while_frozen(shared_mounts[0], pair[1] / "f", pair[1] / "f")
+    for call in change, os.close:
+        with pytest.raises(OSError, match="Input/output error"):
+            call(file)
+    assert (pair[1] / "f").read_bytes() == b"new holder"
 
 
 def test_the_open_to_close_mode_keeps_the_file_instead_of_publishing_it(shared_cluster, pair, tmp_path):
