@@ -12,10 +12,9 @@ from pathlib import Path
 
 import trio
 
-# The numbers of fcntl and pwritev2.
-FCNTL, PWRITEV2 = {"x86_64": (72, 328), "ppc64le": (55, 381), "s390x": (55, 377)}.get(
-    platform.machine(), (25, 287)
-)
+_NUMBERS = {"x86_64": (72, 328, 209), "ppc64le": (55, 381, 230), "s390x": (55, 377, 246)}
+FCNTL, PWRITEV2, IO_SUBMIT = _NUMBERS.get(platform.machine(), (25, 287, 2))  # newer processors share these
+IO_URING_ENTER = 426
 PAGE_FAULT = -1  # in place of a system call's number
 F_OFD_SETLKW, RWF_APPEND, RWF_NOAPPEND, CAP_FSETID = 38, 0x10, 0x20, 4
 SLEEP_TRIES, SLEEP_PAUSE_S = 200, 0.0005
@@ -43,9 +42,13 @@ async def system_call(thread: int, tries: int = SLEEP_TRIES) -> list[int] | None
     return None
 
 
-async def asks_to_append(thread: int) -> bool | None:
+def is_synchronous(call: list[int] | None) -> bool:
+    """Whether the call's arguments describe its write, unlike those of io_uring and asynchronous I/O."""
+    return call is not None and call[0] not in (PAGE_FAULT, IO_SUBMIT, IO_URING_ENTER)
+
+
+def asks_to_append(call: list[int] | None) -> bool | None:
     """True for a write with RWF_APPEND and False for one with RWF_NOAPPEND."""
-    call = await system_call(thread)
     if call and call[0] == PWRITEV2 and call[6] & (RWF_APPEND | RWF_NOAPPEND):
         return bool(call[6] & RWF_APPEND)
     return None

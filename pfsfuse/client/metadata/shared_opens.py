@@ -52,6 +52,7 @@ class SharedOpens:
         self.watched: set[int] = set()  # the inodes whose growth this client must announce
         self.reported: dict[int, int] = {}  # by inode, what the server knows that it is open for here
         self.running: Counter[int] = Counter()  # by inode, the handles that run it as a program
+        self.write_only: Counter[int] = Counter()  # by inode, the handles that do not use the kernel's size
         self._session, self._table = session, table
 
     def report(self, inode: Inode) -> None:
@@ -126,4 +127,6 @@ class SharedOpens:
     def _open_for(self, inode: Inode) -> int:
         if not (inode.handles and self.kernel.keeps_sizes):
             return 0
+        if inode.handles == self.write_only.get(inode.ino):
+            return wire.WRITING
         return wire.WATCHING | wire.RUNNING * (inode.ino in self.running)

@@ -15,10 +15,10 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import disk
 from pfsfuse.client.open_close.copy import Damaged, Version
 from pfsfuse.client.open_close.disk_cache import DiskCache
-from pfsfuse.client.open_close.upload import upload
+from pfsfuse.client.open_close.upload import append_tail, upload
 from pfsfuse.client.open_close.versions import Obtained, Versions
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_FILE_BYTES, Attributes
+from pfsfuse.protocol.attributes import APPEND_ONLY, MAX_FILE_BYTES, Attributes
 from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.protocol.ranges import units_of
 from pfsfuse.rpc.frames import Buffer
@@ -68,6 +68,7 @@ class OpenFile:
         self._had_name = bool(inode.attributes.nlink)
         self._modified = self._seen.modified
         self._time_was_set = False  # after the last change
+        self._published_size, self._only_appended = self._copy.size, True  # since then
         self._losses = core.locks.losses
         self._turn = _Turn()
 
@@ -106,6 +107,7 @@ class OpenFile:
         async with self._turn:
             offset = self._copy.size if offset is None else offset
             if data:
+                self._only_appended &= offset >= self._published_size
                 await self._change(
                     max(self._copy.size, offset + len(data)), lambda copy: disk.write(copy, offset, data)
                 )
@@ -129,6 +131,7 @@ class OpenFile:
 
         async with self._turn:
             if offset < self._copy.size:
+                self._only_appended = False
                 await self._change(self._copy.size, zero)
 
     def note_time(self, modified: int) -> None:
@@ -150,7 +153,7 @@ class OpenFile:
                 return
             kept = self._cache.keep(self._copy, self.inode.ino)  # first, as this process may be killed
             try:
-                published = await upload(self._core, self.inode, self._copy, self._losses, durable=durable)
+                published = await self._upload(durable)
             except OSError as error:
                 self.has_failed = True
                 self._cache.counts.failed_publishes += 1
@@ -159,6 +162,7 @@ class OpenFile:
                 )
                 raise
             self.is_changed = self.has_failed = False
+            self._published_size, self._only_appended = self._copy.size, True
             self._cache.counts.publishes += 1
             self._cache.stop_keeping(self._copy)
             if self._time_was_set:
@@ -181,8 +185,16 @@ class OpenFile:
         self._core.close(self._handle)
         self._on_close(self)
 
+    async def _upload(self, durable: bool) -> Attributes | None:
+        core, inode = self._core, self.inode
+        if inode.attributes.flags & APPEND_ONLY and self._only_appended:
+            await append_tail(core, inode, self._copy, self._published_size, self._losses, durable=durable)
+            return None
+        return await upload(core, inode, self._copy, self._losses, durable=durable)
+
     async def _truncate(self, size: int) -> None:
         freed = self._copy.size - size
+        self._only_appended &= size >= self._published_size
         await self._change(size, lambda copy: disk.run(freed, lambda: os.ftruncate(copy, size)))
 
     async def _change(self, size: int, edit: Callable[[int], Awaitable[None]]) -> None:

@@ -11,6 +11,7 @@ from pfsfuse.client.open_close.copy import Copy
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 
 
 async def upload(
@@ -24,8 +25,7 @@ async def upload(
     handle = core.open(staged, writable=True)
     core.table.release(staged)
     try:
-        if core.locks.losses != lock_losses:
-            raise fail(errno.EIO, "a lock was lost with the lease while the file was open")
+        _check_locks(core, lock_losses)
         # The swap deletes the old content, so a power cut must not find the new one only in memory.
         await _stage(core, handle, copy, sync=durable or bool(old.size and copy.size))
         outcome, inodes = await core.names.exchange(wire.Publish(inode.ino, staged.ino))
@@ -42,6 +42,24 @@ async def upload(
     if outcome.replayed:
         return None
     return next(entry.attributes for entry in outcome.entries if entry.attributes.ino == inode.ino)
+
+
+async def append_tail(core: Core, inode: Inode, copy: Copy, start: int, lock_losses: int, *, durable: bool) -> None:
+    """For an append-only file, which cannot be replaced: add what the copy has from `start` on."""
+    await core.session.valid()
+    handle = core.open(inode, writable=True)
+    try:
+        for offset in range(start, copy.size, TRANSFER_BYTES):
+            _check_locks(core, lock_losses)
+            await core.writer.write(handle, None, await copy.read(offset, TRANSFER_BYTES))
+        await (core.fsync(handle) if durable else core.flush(handle))
+    finally:
+        core.close(handle)
+
+
+def _check_locks(core: Core, lock_losses: int) -> None:
+    if core.locks.losses != lock_losses:
+        raise fail(errno.EIO, "a lock was lost with the lease while the file was open")
 
 
 async def _create_like(core: Core, inode: Inode) -> Inode:

@@ -27,6 +27,9 @@ from pfsfuse.mount.handlers.attributes import attribute_change
 from pfsfuse.mount.handlers.file_base import KEEP_SIZE, ZEROING, FileHandlers
 from pfsfuse.mount.handlers.file_rules import SET_ID_BITS, check_open_flags, check_opening, check_writable
 from pfsfuse.mount.handlers.locks import LockHandlers
+from pfsfuse.mount.handlers.open_file import OpenFile
+from pfsfuse.protocol.attributes import APPEND_ONLY
+from pfsfuse.protocol.messages.open_files import WATCHING
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.mappings import Mappings, store_size
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
@@ -39,29 +42,8 @@ from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.frames import Buffer
 
 OPEN_TO_RUN = 0x20  # the kernel's __FMODE_EXEC, among the flags of an open by execve
+LOOKS_PER_SIZE = 64
 MAX_RESERVED_BYTES = 16 << 20  # fallocate reserves by writing zeros, which takes too long for more
-
-
-@dataclass(slots=True)
-class OpenFile:
-    node: Node
-    handle: Handle
-    flags: int  # of the open
-    # The kernel's size of the file is at least this, so no append starts below it. It holds until the
-    # content that it was noted for is truncated or its tokens are lost.
-    min_size: int = 0
-    noted_for: tuple[File, Recipe] | None = None
-
-    def note_size(self, size: int) -> None:
-        file = file_of(self.node.inode)
-        self.min_size, self.noted_for = min(size, file.size), (file, file.recipe)
-
-    def is_before_the_end(self, offset: int) -> bool:
-        if offset >= self.min_size or self.noted_for is None:
-            return False
-        file, then = self.noted_for
-        now = file.recipe
-        return not file.lost and then.object == now.object and then.generation == now.generation
 
 
 class Handlers(FileHandlers):
@@ -91,6 +73,8 @@ class Handlers(FileHandlers):
         file = self.files[fh] = OpenFile(node, handle, flags)
         if access == os.O_RDWR:
             self._mappings.opened(node, handle, thread)
+        elif access == os.O_WRONLY and flags & os.O_APPEND:
+            self._set_needs_size(file, False)
         if flags & OPEN_TO_RUN:
             self._opens.running[node.inode.ino] += 1
         return file
@@ -120,6 +104,8 @@ class Handlers(FileHandlers):
         inode = file.node.inode
         if file.flags & os.O_ACCMODE == os.O_RDWR:
             self._mappings.closed(file.node, file.handle)
+        elif not file.needs_size:
+            self._set_needs_size(file, True)
         if file.flags & OPEN_TO_RUN:
             opens.running[inode.ino] -= 1
             if not opens.running[inode.ino]:
@@ -173,24 +159,19 @@ class Handlers(FileHandlers):
         if how & WRITE_MAPPED:
             await self._mappings.write(node, offset, data)
             return SIZE_OUT.pack(size)
-        is_unshared = inode.is_current and inode.ino not in self._opens.reported
-        if flags & os.O_APPEND:
-            is_placed = is_unshared and offset == file_of(inode).size
-        else:
-            is_placed = is_unshared or file.is_before_the_end(offset)
-        if (
-            not is_placed
-            or inode.attributes.flags
-            or not self._pages.write_at_once(node, file.handle, offset, data, buffered)
+        is_shared = inode.ino in self._opens.reported or not inode.is_current
+        if file.is_in_place(offset, flags, is_shared) and self._pages.write_at_once(
+            node, file.handle, offset, data, buffered
         ):
-            append = await self._is_append(file, offset, flags, request.pid, is_unshared)
-            if inode.attributes.flags:
-                check_writable(inode.attributes, appends=append)
-            min_size, file.min_size = file.min_size if file.is_before_the_end(offset) else 0, 0
+            if flags & os.O_APPEND and offset + size == file_of(inode).size:
+                file.note_size(offset + size)
+                if on_append := self._core.writer.on_append:
+                    on_append(offset)
+        else:
+            append = await self._is_append(file, offset, flags, request.pid, is_shared)
+            min_size, file.min_size = file.min_size if file.is_before_the_end(0) else 0, 0
             await self._pages.write(node, file.handle, offset, data, append=append, buffered=buffered)
             file.note_size(max(min_size, offset + size))
-        elif flags & os.O_APPEND:
-            file.note_size(offset + size)
         if inode.attributes.mode & SET_ID_BITS or inode.attributes.xattrs:
             with self._pages.holding_up(node, offset, size, is_fill=False):
                 if how & WRITE_KILL_PRIVILEGES:
@@ -281,9 +262,12 @@ class Handlers(FileHandlers):
     async def _watch(self, file: OpenFile) -> None:
         """Another client may be writing. One that is loses its tokens if the file is to run as a program."""
         inode, tokens = file.node.inode, self._core.tokens
-        if inode.ino not in self._opens.reported or file.flags & OPEN_TO_RUN:
+        if file.needs_size and not self._opens.reported.get(inode.ino, 0) & WATCHING:
             await self._opens.watch(inode)
+        else:
+            self._opens.report(inode)
         if file.flags & OPEN_TO_RUN:
+            await self._names.attributes(inode)  # behind the report, and with the writers' sizes
             tokens.end(*await tokens.begin(inode, EVERYTHING, write=False))
 
     def _caching(self, file: OpenFile) -> int:
@@ -298,30 +282,41 @@ class Handlers(FileHandlers):
             return structs.OPEN_KEEP_CACHE | structs.OPEN_DIRECT_IO
         return 0 if accesses and accesses.is_due(file.node.inode) else structs.OPEN_KEEP_CACHE
 
-    async def _is_append(
-        self, file: OpenFile, offset: int, flags: int, thread: int, is_unshared: bool
-    ) -> bool:
-        """The kernel sends an append at its own size of the file, and leaves out the call's flags.
+    async def _is_append(self, file: OpenFile, offset: int, flags: int, thread: int, is_shared: bool) -> bool:
+        content, state = file_of(file.node.inode), file.node.pages
+        is_only_writing = file.flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY
+        if file.is_in_place(offset, flags, is_shared) and not (is_shared and is_only_writing and not file.looks):
+            if offset != content.size:
+                return False
+            is_busy = content.uses or (state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY)))
+            if not is_busy and self._core.session.is_valid:  # so the end will not move
+                return bool(flags & os.O_APPEND or content.inode.attributes.flags & APPEND_ONLY)
+        call = await callers.system_call(thread)
+        append = callers.asks_to_append(call)
+        if is_only_writing:
+            await self._note_caller(file, is_plain=append is None and callers.is_synchronous(call))
+        return bool(flags & os.O_APPEND) if append is None else append
 
-        They matter only if that offset is not the end, or may not stay the end.
+    async def _note_caller(self, file: OpenFile, *, is_plain: bool) -> None:
+        """A descriptor that only writes, by calls that can be seen, does not make other writers wait.
+
+        Now and then its kernel is given the size all the same, as writes below that need no look.
         """
-        content = file_of(file.node.inode)
-        holds_end = is_unshared and content.write.covers(content.size // content.recipe.block_size, INFINITY)
-        if not flags & os.O_APPEND:
-            if file.is_before_the_end(offset) or (is_unshared and offset != content.size):
-                return False
-            state = file.node.pages
-            may_wait = (
-                content.uses
-                or content.revoking
-                or (state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY)))
-            )
-            if holds_end and not may_wait and self._core.session.is_valid:
-                return False
-            return await callers.asks_to_append(thread) or False
-        if file.flags & os.O_APPEND and file.is_before_the_end(offset):
-            return False
-        return (holds_end and offset == content.size) or await callers.asks_to_append(thread) is not False
+        file.looks += 1
+        if is_plain and not file.looks % LOOKS_PER_SIZE:
+            await self._names.attributes(file.node.inode)
+            await self._note_kernel_size(file)
+        elif is_plain == file.needs_size:
+            self._set_needs_size(file, not is_plain)
+            if not file.node.inode.is_current:
+                await self._watch(file)
+
+    def _set_needs_size(self, file: OpenFile, needs_size: bool) -> None:
+        counts, ino = self._opens.write_only, file.node.inode.ino
+        counts[ino] += file.needs_size - needs_size
+        file.needs_size = needs_size
+        if not counts[ino]:
+            del counts[ino]
 
     async def _truncate(
         self, request: Request, node: Node, size: int, drops_set_id_bits: bool, fh: int | None = None

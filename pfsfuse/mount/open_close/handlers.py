@@ -107,7 +107,7 @@ class OpenCloseHandlers(FileHandlers):
         descriptor, appends = self.descriptors[fh], bool(flags & os.O_APPEND) and not how & WRITE_MAPPED
         inode = descriptor.view.inode
         if appends and offset != descriptor.file.size:
-            appends = await callers.asks_to_append(request.pid) is not False
+            appends = callers.asks_to_append(await callers.system_call(request.pid)) is not False
         check_writable(inode.attributes, appends=appends)
         await descriptor.write(request.pid, None if appends else offset, request.bulk(IO_IN))
         if how & WRITE_KILL_PRIVILEGES:

@@ -6,6 +6,7 @@ from pfsfuse.protocol.messages.metadata import Size
 # What a mount has a file open for, as bits.
 WATCHING = 1  # its kernel must be told when the file grows
 RUNNING = 2  # as a program, so nobody may write to it
+WRITING = 4  # only through descriptors that need neither
 
 
 class SetOpenFor(Request[Done]):

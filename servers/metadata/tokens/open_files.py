@@ -47,7 +47,7 @@ class OpenFiles:
     def _set_open_for(self, job: Job, request: wire.SetOpenFor) -> Done:
         """The writers need not answer: the mount asks for the size next, and that query follows this push."""
         self._record(job.client, request.ino, request.open_for)
-        if request.open_for:
+        if request.open_for & wire.WATCHING:
             for writer in self._tokens.other_writers(request.ino, job.client):
                 self._dispatcher.push(writer, wire.Watched(0, request.ino, True))
         return Done()

@@ -113,6 +113,23 @@ def test_growth_is_announced_only_while_the_file_is_open_elsewhere(pair):
         wait_until(lambda: requests_for_ten_appends() == 0, "appends to ask no server again")
 
 
+def test_mounts_that_fill_their_own_parts_of_a_file_do_not_wait_for_each_other(pair):
+    def requests_for_a_round():
+        with Counted(pair[0]) as first, Counted(pair[1]) as second:
+            for file in lower, upper, lower, upper:
+                file.write(b"x" * 4096)
+        return first["metadata_requests"] + second["metadata_requests"]
+
+    (pair[0] / "f").touch()
+    with open(os.open(pair[0] / "f", os.O_WRONLY), "wb", 0) as lower:
+        with open(os.open(pair[1] / "f", os.O_WRONLY), "wb", 0) as upper:
+            upper.seek(1 << 30)
+            assert sum(requests_for_a_round() for _ in range(50)) < 20
+            write_with(RWF_APPEND, lower.fileno(), b"end")
+    with (pair[1] / "f").open("rb") as file:
+        assert os.pread(file.fileno(), 10, (1 << 30) + 100 * 4096 - 1) == b"xend"
+
+
 @pytest.mark.parametrize("access", [os.O_WRONLY, os.O_RDWR])
 def test_appends_asked_for_per_call_are_atomic(pair, access):
     def append(side):
