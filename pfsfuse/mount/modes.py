@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 from pfsfuse.client.core import Core
 from pfsfuse.client.open_close import open_files
@@ -33,12 +32,11 @@ class Parts:
     locks: LockHandlers
     collect_mapped: Callable[[], Awaitable[None]] = _nothing  # before a signal ends the mount
     after_unmount: Callable[[], Awaitable[None]] = _nothing
-    diverted = SimpleNamespace(handlers={})
 
 
 @contextlib.asynccontextmanager
 async def strict_mode(
-    core: Core, threads: InvalidationThreads, access_times: AccessTimes = AccessTimes.NEVER
+    core: Core, threads: InvalidationThreads, access_times: AccessTimes
 ) -> AsyncIterator[Parts]:
     nodes, pages = Nodes(core.table, core.root), PageCache(core, threads)
     kernel, mappings = KernelCache(core, nodes, pages, threads), Mappings(core, nodes, pages, threads)
@@ -50,7 +48,7 @@ async def strict_mode(
 
 @contextlib.asynccontextmanager
 async def open_close_mode(
-    core: Core, threads: InvalidationThreads, access_times: AccessTimes = AccessTimes.NEVER
+    core: Core, threads: InvalidationThreads, access_times: AccessTimes
 ) -> AsyncIterator[Parts]:
     async with open_files(core) as files:
         views = Views(core.table, core.root, files)

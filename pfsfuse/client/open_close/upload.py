@@ -44,7 +44,9 @@ async def upload(
     return next(entry.attributes for entry in outcome.entries if entry.attributes.ino == inode.ino)
 
 
-async def append_tail(core: Core, inode: Inode, copy: Copy, start: int, lock_losses: int, *, durable: bool) -> None:
+async def append_tail(
+    core: Core, inode: Inode, copy: Copy, start: int, lock_losses: int, *, durable: bool
+) -> None:
     """For an append-only file, which cannot be replaced: add what the copy has from `start` on."""
     await core.session.valid()
     handle = core.open(inode, writable=True)

@@ -3,9 +3,8 @@
 import contextlib
 import errno
 import os
-from dataclasses import dataclass
 
-from pfsfuse.client.cache.inode import File, Handle
+from pfsfuse.client.cache.inode import Handle
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.metadata.tokens import file_of
@@ -25,20 +24,19 @@ from pfsfuse.mount.fuse.structs import (
 )
 from pfsfuse.mount.handlers.attributes import attribute_change
 from pfsfuse.mount.handlers.file_base import KEEP_SIZE, ZEROING, FileHandlers
-from pfsfuse.mount.handlers.file_rules import SET_ID_BITS, check_open_flags, check_opening, check_writable
+from pfsfuse.mount.handlers.file_rules import SET_ID_BITS, check_open_flags, check_opening
 from pfsfuse.mount.handlers.locks import LockHandlers
 from pfsfuse.mount.handlers.open_file import OpenFile
-from pfsfuse.protocol.attributes import APPEND_ONLY
-from pfsfuse.protocol.messages.open_files import WATCHING
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.mappings import Mappings, store_size
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.mount.options import AccessTimes
+from pfsfuse.protocol.attributes import APPEND_ONLY
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import GetSpace
+from pfsfuse.protocol.messages.open_files import WATCHING
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, units_of
-from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.frames import Buffer
 
 OPEN_TO_RUN = 0x20  # the kernel's __FMODE_EXEC, among the flags of an open by execve
@@ -163,7 +161,7 @@ class Handlers(FileHandlers):
         if file.is_in_place(offset, flags, is_shared) and self._pages.write_at_once(
             node, file.handle, offset, data, buffered
         ):
-            if flags & os.O_APPEND and offset + size == file_of(inode).size:
+            if flags & (os.O_APPEND | os.O_DSYNC) and offset + size == file_of(inode).size:
                 file.note_size(offset + size)
                 if on_append := self._core.writer.on_append:
                     on_append(offset)
@@ -285,12 +283,18 @@ class Handlers(FileHandlers):
     async def _is_append(self, file: OpenFile, offset: int, flags: int, thread: int, is_shared: bool) -> bool:
         content, state = file_of(file.node.inode), file.node.pages
         is_only_writing = file.flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY
-        if file.is_in_place(offset, flags, is_shared) and not (is_shared and is_only_writing and not file.looks):
+        if file.is_in_place(offset, flags, is_shared) and not (
+            is_shared and is_only_writing and not file.looks
+        ):
             if offset != content.size:
                 return False
-            is_busy = content.uses or (state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY)))
+            is_busy = content.uses or (
+                state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY))
+            )
             if not is_busy and self._core.session.is_valid:  # so the end will not move
-                return bool(flags & os.O_APPEND or content.inode.attributes.flags & APPEND_ONLY)
+                return bool(
+                    flags & (os.O_APPEND | os.O_DSYNC) or content.inode.attributes.flags & APPEND_ONLY
+                )
         call = await callers.system_call(thread)
         append = callers.asks_to_append(call)
         if is_only_writing:

@@ -46,7 +46,7 @@ class Descriptors:
     def __init__(self, files: Files, views: Views) -> None:
         self._files, self._views = files, views
         self._open: dict[int, Descriptor] = {}
-        self._numbers = itertools.count(1)
+        self.numbers = itertools.count(1)
 
     def __getitem__(self, number: int) -> Descriptor:
         return self._open[number]
@@ -73,7 +73,7 @@ class Descriptors:
     def attach(
         self, view: View, file: OpenFile, flags: int, thread: int, *, keep_pages: bool = True
     ) -> Opened:
-        descriptor, number = Descriptor(view, file, _changes(flags)), next(self._numbers)
+        descriptor, number = Descriptor(view, file, _changes(flags)), next(self.numbers)
         if descriptor.writable:
             descriptor.opener = processes.process_of(thread)
             descriptor.newest_process = processes.newest_process()

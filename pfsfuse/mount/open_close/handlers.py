@@ -1,6 +1,8 @@
 """The handlers, where the open-to-close mode differs from the strict one."""
 
+import itertools
 import os
+import secrets
 
 import trio
 
@@ -20,7 +22,7 @@ from pfsfuse.mount.handlers.locks import LockHandlers
 from pfsfuse.mount.kernel_cache.nodes import Node
 from pfsfuse.mount.open_close.descriptors import Descriptors
 from pfsfuse.mount.open_close.kernel_cache import ViewCache
-from pfsfuse.mount.open_close.views import View, Views, is_creator
+from pfsfuse.mount.open_close.views import SERIALS, View, Views, is_creator
 from pfsfuse.mount.options import AccessTimes
 from pfsfuse.rpc.frames import Buffer
 
@@ -40,6 +42,12 @@ class OpenCloseHandlers(FileHandlers):
         super().__init__(core, views, kernel, locks, access_times)
         self.descriptors = Descriptors(files, views)
         self._files, self._views = files, views
+
+    def number_handles_from(self, first: int) -> None:
+        """The kernel still has an earlier daemon's handles and views."""
+        super().number_handles_from(first)
+        self.descriptors.numbers = itertools.count(first)
+        self._views.serial = secrets.randbelow(SERIALS)
 
     async def getattr(self, request: Request) -> bytes:
         node = self._views[request.node]

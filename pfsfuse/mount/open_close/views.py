@@ -52,7 +52,7 @@ class Views(Nodes):
         super().__init__(table, root)
         self.by_id: dict[int, View] = {}  # oldest first
         self.generation = secrets.randbits(32)  # tells this mount's file handles from another's
-        self._serial = 0
+        self.serial = 0
         self._files = files
         self._of_inode: dict[int, list[View]] = {}
         self._retries: dict[int, _Retry] = {}  # by thread
@@ -146,8 +146,8 @@ class Views(Nodes):
 
     def _new_id(self, inode: Inode) -> int:
         for _ in range(SERIALS):
-            self._serial = (self._serial + 1) % SERIALS
-            if (node_id := FIRST_VIEW_ID | self._serial << INO_BITS | inode.ino) not in self.by_id:
+            self.serial = (self.serial + 1) % SERIALS
+            if (node_id := FIRST_VIEW_ID | self.serial << INO_BITS | inode.ino) not in self.by_id:
                 return node_id
         self._table.release(inode)
         raise fail(errno.ENFILE, "too many versions of one file are in use")

@@ -120,12 +120,10 @@ def test_mounts_that_fill_their_own_parts_of_a_file_do_not_wait_for_each_other(p
                 file.write(b"x" * 4096)
         return first["metadata_requests"] + second["metadata_requests"]
 
-    (pair[0] / "f").touch()
-    with open(os.open(pair[0] / "f", os.O_WRONLY), "wb", 0) as lower:
-        with open(os.open(pair[1] / "f", os.O_WRONLY), "wb", 0) as upper:
-            upper.seek(1 << 30)
-            assert sum(requests_for_a_round() for _ in range(50)) < 20
-            write_with(RWF_APPEND, lower.fileno(), b"end")
+    with (pair[0] / "f").open("wb", 0) as lower, (pair[1] / "f").open("wb", 0) as upper:
+        upper.seek(1 << 30)
+        assert sum(requests_for_a_round() for _ in range(50)) < 20
+        write_with(RWF_APPEND, lower.fileno(), b"end")
     with (pair[1] / "f").open("rb") as file:
         assert os.pread(file.fileno(), 10, (1 << 30) + 100 * 4096 - 1) == b"xend"
 
