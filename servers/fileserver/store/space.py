@@ -33,6 +33,9 @@ class Space:
             return disk_bytes, free_bytes
         return self._capacity_bytes, min(free_bytes, max(self._capacity_bytes - self.used_bytes, 0))
 
+    def native_free_bytes(self) -> int:
+        return self._native()[1]
+
     def fits(self, growth_bytes: int) -> bool:
         capacity_bytes = self._capacity_bytes
         return capacity_bytes is None or growth_bytes <= 0 or self.used_bytes + growth_bytes <= capacity_bytes

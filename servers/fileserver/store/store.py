@@ -44,6 +44,8 @@ MAX_PACKED_BYTES = 32 << 10  # an object whose first write is larger gets a nati
 MIN_VACUUM_BYTES = 256 << 10  # less unused room in the index is not worth giving back
 MIN_SPAN_BYTES = 128 << 10  # fewer are cheaper to copy
 MAX_ROWS_DELETED = 4096  # in one turn of the loop
+MIN_ROWS_DELETED = 64  # likewise, on a full disk
+DELETION_BYTES = 16 << 10  # of write-ahead log that removing a packed row may take
 MAX_ENTRIES = 32_768
 MAX_PATCH_BYTES = 64 * MIB
 MAX_LOG_BYTES = 256 * MIB
@@ -252,16 +254,24 @@ class Store:
         wanted = list(objects)
         if not self.intake.objects.keys().isdisjoint(wanted):
             self.commit_intake()
+        max_rows = min(
+            MAX_ROWS_DELETED, max(self.space.native_free_bytes() // DELETION_BYTES, MIN_ROWS_DELETED)
+        )
         while wanted:
             batch = wanted
-            while (held := self.index.holdings(batch, MAX_ROWS_DELETED)) is None:
+            while (held := self.index.holdings(batch, max_rows)) is None:
                 if len(batch) == 1:
-                    self._shrink(batch[0])
+                    self._shrink(batch[0], max_rows)
                     raise Unfinished
                 batch = batch[: len(batch) // 2]
             wanted = wanted[len(batch) :]
             if held:
-                self._remove(held)
+                try:
+                    self._remove(held)
+                except OSError as error:
+                    if error.errno in NO_ROOM and self.index.log_bytes:
+                        raise JournalFull from None  # a pass empties the write-ahead log
+                    raise
                 if wanted:
                     raise Unfinished
 
@@ -386,9 +396,9 @@ class Store:
             self._records.forget(object_id)
             self.files.forget(object_id)  # or the last close, here on the loop, would do the freeing
 
-    def _shrink(self, object_id: int) -> None:
+    def _shrink(self, object_id: int, rows: int) -> None:
         """Cut the last rows off an object that is being deleted."""
-        first = self.index.block_from_end(object_id, MAX_ROWS_DELETED)
+        first = self.index.block_from_end(object_id, rows)
         cut = Entry(self.sequence + 1, object_id, CUT, first * self.block_bytes)
         self.commit_even_if_full(lambda: -self.index.remove_blocks(object_id, first, INFINITY), [cut])
         self._records.forget(object_id)

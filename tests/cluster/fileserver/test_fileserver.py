@@ -320,6 +320,23 @@ def test_a_disk_that_small_objects_have_filled_is_given_back(server, small_disk)
     server.stop()
 
 
+def test_many_small_objects_can_be_deleted_from_a_disk_that_something_else_has_filled(server, small_disk):
+    peer, count = server.start("--format").connect(), 6000
+    for first in range(0, count, 100):
+        for call in [peer.send(*whole_blocks(ObjectRef(first + n, 0), 0, DATA[:1300])) for n in range(100)]:
+            peer.reply(call)
+    server.stop()  # which leaves no write-ahead log to use again
+    peer = server.start().connect()
+    stored = peer.ask(ListObjects(0)).objects
+    assert len(stored) > count // 2
+    with contextlib.suppress(OSError), (server.directory / "ballast").open("wb", buffering=0) as ballast:
+        for _ in range(8192):
+            ballast.write(bytes(4096))
+    peer.ask(Delete(stored[::3]))  # changes every page and frees none
+    peer.ask(Delete(stored[1::3] + stored[2::3]))
+    assert not set(peer.ask(ListObjects(0)).objects) & set(stored)
+
+
 def test_a_damaged_index_gives_one_line_that_names_the_remedy(server):
     server.start("--format").stop()
     index = server.directory / "index.db"
