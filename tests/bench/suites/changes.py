@@ -2,7 +2,7 @@
 
 The clients are real ones, without a kernel. All run in this process, so they leave the server a core of its
 own; but then this process may be the limit. The server's CPU time for each change shows the server alone,
-and includes its polling. The clock stops when another client has seen every directory's last change.
+and includes its polling. After a warm-up, the clock runs until every change is committed.
 """
 
 import argparse
@@ -64,25 +64,32 @@ async def race(
     ]
     changes = 0
 
-    async def work(core: Core, ino: int, name: bytes) -> None:
+    async def work(core: Core, ino: int, until: float) -> None:
         nonlocal changes
-        while time.monotonic() < start + seconds:
+        while time.monotonic() < until:
             for _ in range(TURN):
                 for request in pair(ino):
                     await core.names.perform(request)
                     changes += 1
             await trio.lowlevel.checkpoint()
+        await core.stream.wait(core.stream.last_sequence)
+
+    for duration_s in (seconds / 4, seconds):  # the warm-up, and the measurement
+        changes, decided = 0, sum(core.counters.decided_changes for core in clients)
+        start, server_s, own_s = time.monotonic(), cpu_s(pid), time.process_time()
+        async with trio.open_nursery() as nursery:
+            for core, directory in zip(clients, directories, strict=True):
+                nursery.start_soon(work, core, directory.ino, start + duration_s)
+    taken_s, server_s, own_s = time.monotonic() - start, cpu_s(pid) - server_s, time.process_time() - own_s
+    decided = sum(core.counters.decided_changes for core in clients) - decided
+    assert not any(core.counters.failed_changes for core in clients)
+    for name in names:
         seen = await observer.names.lookup(observer.root, name)
         assert (await observer.names.attributes(seen)).mode == DIRECTORY
         assert await observer.names.listing(seen, 0) == ([], False)
-
-    start, server_s, own_s = time.monotonic(), cpu_s(pid), time.process_time()
-    async with trio.open_nursery() as nursery:
-        for core, directory, name in zip(clients, directories, names, strict=True):
-            nursery.start_soon(work, core, directory.ino, name)
-    taken_s, server_s, own_s = time.monotonic() - start, cpu_s(pid) - server_s, time.process_time() - own_s
     return {
         f"{label}: changes/s": changes / taken_s,
+        f"{label}: answered early, %": 100 * decided / changes,
         f"{label}: server CPU µs a change": server_s / changes * 1e6,
         f"{label}: client CPU µs a change": own_s / changes * 1e6,
     }
