@@ -1,38 +1,82 @@
-"""`python -m tests.faults [--faults N] [--replicas N] [--seed N]`"""
+"""`python -m tests.faults [--faults N] [--replicas N[,N]] [--seed N] [--jobs N] [--only FAULT[,FAULT]]`"""
 
 import argparse
+import multiprocessing
 import random
 import shutil
 import sys
 import tempfile
 import time
-from functools import partial
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from tests.faults.run import FaultRun
+from tests.faults.users import PAUSE_S
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m tests.faults", description="Kill and freeze the processes of a cluster in use."
+        prog="python -m tests.faults", description="Inflict faults on clusters in use, and check their data."
     )
-    parser.add_argument("--faults", type=int, default=200, help="how many (default: %(default)s)")
-    parser.add_argument("--replicas", type=int, default=1, help="copies of a block (default: %(default)s)")
-    parser.add_argument("--seed", type=int, default=random.randrange(1 << 32), help="repeats a schedule")
+    parser.add_argument("--faults", type=int, default=200, help="how many in all (default: %(default)s)")
+    parser.add_argument(
+        "--replicas",
+        type=_numbers,
+        default=[1],
+        help="copies of a block; jobs take turns with a list such as 1,3",
+    )
+    parser.add_argument("--seed", type=int, default=random.randrange(1 << 32), help="of the first job")
+    parser.add_argument("--jobs", type=int, default=1, help="clusters side by side, each with the next seed")
+    parser.add_argument("--only", default="", help="kinds of fault, such as kill_mount,rebalance")
     options = parser.parse_args()
-    if min(options.faults, options.replicas) < 1:
-        parser.error("--faults and --replicas must be 1 or more")
-    directory, began_at = Path(tempfile.mkdtemp(prefix="pfs-faults-")), time.monotonic()
-    print(f"seed {options.seed}, cluster in {directory}", flush=True)
-    run = FaultRun(directory, options.seed, options.replicas, partial(print, flush=True))
-    try:
-        tally = run.run(options.faults)
-    except AssertionError as error:
-        sys.exit(f"FAILED with seed {options.seed}; the data and logs stay in {directory}\n{error}")
-    shutil.rmtree(directory)
-    for what, count in sorted(tally.items()):
+    if min(options.faults, options.jobs, *options.replicas) < 1:
+        parser.error("--faults, --jobs and --replicas must be 1 or more")
+    jobs, began_at = max(options.jobs, len(options.replicas)), time.monotonic()
+    only = [name for name in options.only.split(",") if name]
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        futures = [
+            pool.submit(
+                _run,
+                options.seed + job,
+                options.replicas[job % len(options.replicas)],
+                len(range(job, options.faults, jobs)),
+                only,
+                jobs,
+            )
+            for job in range(jobs)
+        ]
+        results = [future.result() for future in futures]
+    if failures := [result for result in results if isinstance(result, str)]:
+        sys.exit("\n".join(failures))
+    for what, count in sorted(sum(results, Counter()).items()):
         print(f"{count:8} {what}")
     print(f"passed {options.faults} faults in {time.monotonic() - began_at:.0f} s")
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(word) for word in text.split(",")]
+
+
+def _run(seed: int, replicas: int, faults: int, only: list[str], jobs: int) -> Counter[str] | str:
+    """Returns the counts, or why the run failed. More jobs get slower users, to keep the load the same."""
+    directory, output = Path(tempfile.mkdtemp(prefix="pfs-faults-")), sys.stdout
+
+    def tell(line: str) -> None:
+        print(f"[{seed}] {line}" if jobs > 1 else line, file=output, flush=True)
+
+    tell(f"seed {seed}, replicas {replicas}, cluster in {directory}")
+    try:
+        tally = FaultRun(directory, seed, replicas, tell, jobs * PAUSE_S).run(faults, only)
+    except Exception:
+        tell(
+            failure
+            := f"FAILED with --seed {seed} --replicas {replicas}; the data and logs stay in {directory}"
+        )
+        return f"{failure}\n{traceback.format_exc(limit=-3)}"
+    shutil.rmtree(directory)
+    return tally
 
 
 if __name__ == "__main__":

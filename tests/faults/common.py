@@ -12,7 +12,7 @@ CREATE = os.O_RDWR | os.O_CREAT
 
 
 def status_of(cluster: Cluster) -> Status:
-    return administer(cluster.config, lambda link: link.call(GetStatus()))
+    return administer(cluster.config, lambda channel: channel.call(GetStatus()))
 
 
 def servers_of(cluster: Cluster, name: str) -> list[str]:

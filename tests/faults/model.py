@@ -13,6 +13,20 @@ class Violation(Exception):
     """The file system broke its promise."""
 
 
+class Undone(Exception):
+    """Changes of names that had returned are gone, and no close or fsync had covered them.
+
+    That is allowed only if their mount died or lost its lease between `made_at` and `covered_at`. A mount
+    that died leaves a prefix of its changes; one that lost its lease may have gone on afterwards.
+    """
+
+    def __init__(
+        self, what: str, mount: int, made_at: float, covered_at: float, went_on: bool = False
+    ) -> None:
+        super().__init__(what)
+        self.mount, self.made_at, self.covered_at, self.went_on = mount, made_at, covered_at, went_on
+
+
 def unit_bytes(place: int, stamp: int) -> bytes:
     """Bytes that say which write put them where."""
     if stamp == NOTHING:

@@ -11,8 +11,10 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from random import Random
 
-from tests.faults.model import Violation
-from tests.faults.workloads import WORKLOADS, Workload, opened
+from tests.faults.model import Undone, Violation
+from tests.faults.workloads import WORKLOADS
+from tests.faults.workloads.base import Workload, opened
+from tests.faults.workloads.files import HeldFiles
 
 PAUSE_S = 0.025  # between a thread's steps, so that servers that are starting get processor time
 PATIENCE_S = 120.0
@@ -24,6 +26,8 @@ class FailedStep:
     began_at: float
     ended_at: float
     description: str
+    errno: int = 0  # 0: no call failed, but a change that had returned was undone
+    went_on: bool = False  # and later changes of the same mount were not
 
 
 @dataclass
@@ -37,10 +41,10 @@ class Report:
 class Users:
     """The handle on that process. `homes` are one directory, as each mount sees it."""
 
-    def __init__(self, homes: list[Path], seed: int) -> None:
+    def __init__(self, homes: list[Path], seed: int, pause_s: float) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, other_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(other_end, homes, seed), daemon=True)
+        self._process = context.Process(target=_serve, args=(other_end, homes, seed, pause_s), daemon=True)
         self._process.start()
         other_end.close()
 
@@ -64,9 +68,9 @@ class Users:
         return self._pipe.recv()
 
 
-class _Crowd:
-    def __init__(self, homes: list[Path], seed: int) -> None:
-        self._homes, self._stopping = homes, threading.Event()
+class _Workers:
+    def __init__(self, homes: list[Path], seed: int, pause_s: float) -> None:
+        self._homes, self._pause_s, self._stopping = homes, pause_s, threading.Event()
         self._report = Report([0] * len(homes), [0] * len(homes), [], [])
         with opened(None, str(homes[0]), os.O_PATH) as home:
             self._workloads = [workload(home) for workload in WORKLOADS]
@@ -89,13 +93,16 @@ class _Crowd:
         self._stopping.set()
         for thread in self._threads:
             thread.join()
+        for workload in self._workloads:
+            if isinstance(workload, HeldFiles):
+                workload.close()
 
     def check_everything(self, home: Path) -> None:
         for workload in self._workloads:
             self._step(-1, home, workload.check, None)
 
     def _work(self, mount: int, writes: bool, random: Random) -> None:
-        while not self._stopping.wait(random.uniform(0, 2 * PAUSE_S)):
+        while not self._stopping.wait(random.uniform(0, 2 * self._pause_s)):
             workload: Workload = random.choice(self._workloads)
             with self._turns[mount, workload]:
                 if self._step(
@@ -111,7 +118,15 @@ class _Crowd:
         except OSError as error:
             calls = [frame.line for frame in traceback.extract_tb(error.__traceback__)]
             description = f"{action.__qualname__}: {error} in `{calls[-1]}`"
-            self._report.failures.append(FailedStep(mount, began_at, time.monotonic(), description))
+            began_at = getattr(error, "exposed_since", began_at)
+            self._report.failures.append(
+                FailedStep(mount, began_at, time.monotonic(), description, error.errno)
+            )
+        except Undone as undone:
+            description = f"{time.strftime('%T')} through {home}: {undone}"
+            self._report.failures.append(
+                FailedStep(undone.mount, undone.made_at, undone.covered_at, description, 0, undone.went_on)
+            )
         except Violation as violation:
             self._report.violations.append(f"{time.strftime('%T')} through {home}: {violation}")
         except Exception:
@@ -121,15 +136,15 @@ class _Crowd:
         return False
 
 
-def _serve(pipe: Connection, homes: list[Path], seed: int) -> None:
-    crowd = _Crowd(homes, seed)
+def _serve(pipe: Connection, homes: list[Path], seed: int, pause_s: float) -> None:
+    workers = _Workers(homes, seed, pause_s)
     try:
         while True:
             command = pipe.recv()
             if command == "stop":
-                crowd.stop()
+                workers.stop()
             elif isinstance(command, Path):
-                crowd.check_everything(command)
-            pipe.send(crowd.take_report())
+                workers.check_everything(command)
+            pipe.send(workers.take_report())
     except EOFError:
         os._exit(1)  # its parent is gone, and the threads must not go on
