@@ -26,6 +26,8 @@ FLAGS, FSXATTR = struct.Struct("=I"), struct.Struct("=II4xII")  # flags; extent 
 
 
 class AttributeHandlers:
+    """The base of `NameHandlers`, whose description applies."""
+
     def __init__(self, core: Core, nodes: Nodes, kernel: KernelCache) -> None:
         self._core, self._names, self._nodes, self._kernel = core, core.names, nodes, kernel
 
@@ -40,8 +42,12 @@ class AttributeHandlers:
         return structs.statx_reply(reply, self._nodes[request.node].inode.attributes.created)
 
     async def getxattr(self, request: Request) -> bytes:
-        inode = self._nodes[request.node].inode
-        return _sized(request, await xattrs.get(self._core, inode, request.name(structs.GETXATTR_IN)))
+        node, name = self._nodes[request.node], request.name(structs.GETXATTR_IN)
+        try:
+            return _sized(request, await xattrs.get(self._core, node.inode, name))
+        finally:  # the kernel keeps an access control list, or its absence, with no timeout of its own
+            if not node.inode.is_current and name.startswith(b"system."):
+                node.has_unguarded_acl = True
 
     async def listxattr(self, request: Request) -> bytes:
         names = await xattrs.names(self._core, self._nodes[request.node].inode)

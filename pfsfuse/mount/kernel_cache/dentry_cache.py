@@ -22,7 +22,7 @@ from pfsfuse.mount.fuse.structs import (
     pack_attributes,
 )
 from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
-from pfsfuse.mount.kernel_cache.moved_directories import look_up_new_name
+from pfsfuse.mount.kernel_cache.moved_directories import follow_move
 from pfsfuse.mount.kernel_cache.nodes import Dentry, Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PAGE, PageCache
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
@@ -65,7 +65,9 @@ class KernelCache(InvalidationHooks):
     def attributes(self, node: Node) -> bytes:
         """The reply to a GETATTR or SETATTR."""
         inode = node.inode
-        return attributes_reply(inode.view(), self._session.remaining_s() if inode.is_current else 0)
+        may_keep = inode.is_current and not node.has_unguarded_acl
+        node.has_unguarded_acl = False  # the kernel drops its copy before it asks again
+        return attributes_reply(inode.view(), self._session.remaining_s() if may_keep else 0)
 
     def entry(self, parent: Node, name: bytes, node: Node) -> bytes:
         """The reply to a LOOKUP, or to a request that made the name."""
@@ -75,8 +77,8 @@ class KernelCache(InvalidationHooks):
             name_s = min(lease_s, self._name_timeout_s(parent, now))
             if name_s and now + name_s > node.names_until:
                 node.names_until = now + name_s
-        header = entry_header(inode.ino, name_s, lease_s if inode.is_current else 0)
-        return header + pack_attributes(inode.view())
+        may_keep = inode.is_current and not node.has_unguarded_acl
+        return entry_header(inode.ino, name_s, lease_s if may_keep else 0) + pack_attributes(inode.view())
 
     def absent(self, parent: Node, name: bytes) -> bytes:
         """The reply to a LOOKUP of a name that does not exist."""
@@ -130,7 +132,7 @@ class KernelCache(InvalidationHooks):
 
     async def moved(self, ino: int, parent: int, name: bytes) -> None:
         if (node := self._nodes.by_ino.get(ino)) and (parent, name) not in node.dentries:
-            await look_up_new_name(self._core, parent, name)
+            await follow_move(self._core, ino, parent, name)
 
     def drop_all_names_and_attributes(self) -> None:
         nodes = list(self._nodes.by_ino.values())

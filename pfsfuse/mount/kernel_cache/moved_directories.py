@@ -13,28 +13,52 @@ import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.mount.fuse import device
+from pfsfuse.mount.fuse import device, requests
+from pfsfuse.mount.fuse.structs import Opcode
 
 MAX_WAIT_S = 1.0
+RECHECK_S = 0.005
+RENAMES = Opcode.RENAME, Opcode.RENAME2
 MAX_DEPTH = 2048  # no longer path can be looked up
 
 _limit = trio.CapacityLimiter(4)
 
 
-async def look_up_new_name(core: Core, parent: int, name: bytes) -> None:
+async def follow_move(core: Core, ino: int, parent: int, name: bytes) -> None:
+    """Returns when the kernel has the new name, or no longer has the directory.
+
+    It also returns once a rename is in progress on this mount, and the lookup then goes on by itself. That
+    rename holds locks which the lookup may need, and may be waiting for the other mount in the same way.
+    """
+    try:
+        if device.can_prune():
+            device.prune([ino])
+        device.invalidate_attributes(ino)
+    except OSError:
+        return  # nothing used it
+    done = trio.Event()
+    core.nursery.start_soon(_look_up, core, parent, name, done)
+    while not (done.is_set() or any(request.opcode in RENAMES for request in requests.in_progress())):
+        with trio.move_on_after(RECHECK_S):
+            await done.wait()
+
+
+async def _look_up(core: Core, parent: int, name: bytes, done: trio.Event) -> None:
     """Another process makes the call. A thread of ours, waiting for our own reply, could never be killed."""
     with trio.move_on_after(MAX_WAIT_S), contextlib.suppress(OSError):
         async with _limit:
-            if (names := await _names_from_root(core, parent)) is None:
-                return
-            path = b"/".join([os.fsencode(device.state.mount_point), *names, name])
-            nowhere = subprocess.DEVNULL
-            command = ["/bin/sh", "-c", 'test -d "$1"', "-", os.fsdecode(path)]
-            process = await trio.lowlevel.open_process(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
-            try:
-                await process.wait()
-            finally:
-                process.kill()
+            if (names := await _names_from_root(core, parent)) is not None:
+                await _test_directory(b"/".join([os.fsencode(device.state.mount_point), *names, name]))
+    done.set()
+
+
+async def _test_directory(path: bytes) -> None:
+    command, nowhere = ["/bin/sh", "-c", 'test -d "$1"', "-", os.fsdecode(path)], subprocess.DEVNULL
+    process = await trio.lowlevel.open_process(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+    try:
+        await process.wait()
+    finally:
+        process.kill()
 
 
 async def _names_from_root(core: Core, ino: int) -> list[bytes] | None:

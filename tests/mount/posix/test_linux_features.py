@@ -118,6 +118,18 @@ def test_an_immutable_file_resists_every_mount(pair):
     (a / "f").unlink()
 
 
+def test_an_append_only_file_and_directory_only_grow(pair):
+    a, b = pair
+    shell("mkdir d; echo one >log; chattr +a log d", a)
+    shell("echo two >>log; touch d/new", b)
+    calls = [((b / "log").open, "w"), ((b / "log").open, "r+"), ((b / "d/new").unlink,)]
+    assert [error_of(*call) for call in calls] == ["EPERM"] * len(calls)
+    assert (a / "log").read_text() == "one\ntwo\n"
+    assert not nobody_can("touch mine && chattr +a mine", b)
+    assert "not supported" in shell("chattr +c mine", a, check=False).stderr
+    shell("chattr -a log d", a)
+
+
 def test_a_file_without_a_name_can_be_given_one(pair):
     a, b = pair
     directory = os.open(a, os.O_RDONLY)
