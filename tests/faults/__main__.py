@@ -3,17 +3,12 @@
 import argparse
 import multiprocessing
 import random
-import shutil
 import sys
-import tempfile
 import time
-import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
-from tests.faults.run import FaultRun
-from tests.faults.users import PAUSE_S
+from tests.faults.run import run_job
 
 
 def main() -> None:
@@ -38,7 +33,7 @@ def main() -> None:
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         futures = [
             pool.submit(
-                _run,
+                run_job,
                 options.seed + job,
                 options.replicas[job % len(options.replicas)],
                 len(range(job, options.faults, jobs)),
@@ -57,26 +52,6 @@ def main() -> None:
 
 def _numbers(text: str) -> list[int]:
     return [int(word) for word in text.split(",")]
-
-
-def _run(seed: int, replicas: int, faults: int, only: list[str], jobs: int) -> Counter[str] | str:
-    """Returns the counts, or why the run failed. More jobs get slower users, to keep the load the same."""
-    directory, output = Path(tempfile.mkdtemp(prefix="pfs-faults-")), sys.stdout
-
-    def tell(line: str) -> None:
-        print(f"[{seed}] {line}" if jobs > 1 else line, file=output, flush=True)
-
-    tell(f"seed {seed}, replicas {replicas}, cluster in {directory}")
-    try:
-        tally = FaultRun(directory, seed, replicas, tell, jobs * PAUSE_S).run(faults, only)
-    except Exception:
-        tell(
-            failure
-            := f"FAILED with --seed {seed} --replicas {replicas}; the data and logs stay in {directory}"
-        )
-        return f"{failure}\n{traceback.format_exc(limit=-3)}"
-    shutil.rmtree(directory)
-    return tally
 
 
 if __name__ == "__main__":

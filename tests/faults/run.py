@@ -2,7 +2,11 @@
 
 import contextlib
 import itertools
+import shutil
+import sys
+import tempfile
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -99,3 +103,20 @@ class FaultRun:
     def _abandon_users(self) -> None:
         self._cluster.revive()  # or their last closes would wait
         self._users.kill()
+
+
+def run_job(seed: int, replicas: int, faults: int, only: list[str], jobs: int) -> Counter[str] | str:
+    """Returns the counts, or why the run failed. More jobs get slower users, to keep the load the same."""
+    directory, output = Path(tempfile.mkdtemp(prefix="pfs-faults-")), sys.stdout
+
+    def tell(line: str) -> None:
+        print(f"[{seed}] {line}" if jobs > 1 else line, file=output, flush=True)
+
+    tell(f"seed {seed}, replicas {replicas}, cluster in {directory}")
+    try:
+        tally = FaultRun(directory, seed, replicas, tell, jobs * PAUSE_S).run(faults, only)
+    except Exception:
+        tell(traceback.format_exc(limit=-3))
+        return f"FAILED with --seed {seed} --replicas {replicas}; the data and logs stay in {directory}"
+    shutil.rmtree(directory)
+    return tally
