@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable
 
 import trio
 
+from pfsfuse.client.admin import cluster_unreachable
 from pfsfuse.client.cache.block_cache import BlockCache
 from pfsfuse.client.cache.flusher import run_flusher
 from pfsfuse.client.cache.harvester import Harvester
@@ -245,7 +246,7 @@ class Core:
             while not (session.is_valid or (session.unreachable and len(session.servers) == 1)):
                 await session.changed.wait()
         if not session.is_valid:
-            raise fail(errno.EHOSTUNREACH, session.describe_unreachable())
+            raise cluster_unreachable(self.config, session)
         if fetch_root:
             self.root = await self.names.by_number(ROOT)
 

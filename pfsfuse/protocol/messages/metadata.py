@@ -203,6 +203,7 @@ class SetAttributes(Request[MetadataReply]):
     drop_privileges: bool = False  # clear the setuid and setgid bits as a write or chown does
     flags: Word | None = None
     is_access: bool = False  # `accessed` records a read, so the change time stays and no flag forbids it
+    is_touch: bool = False  # both times are set to now, which an append-only inode allows
 
 
 class SetLayout(Request[MetadataReply]):

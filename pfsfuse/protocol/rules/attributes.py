@@ -75,8 +75,9 @@ def set_xattr(effect: Effect, request: wire.SetXattr) -> None:
 
 
 def _is_forbidden(inode: Attributes, request: wire.SetAttributes) -> bool:
-    """A flagged inode takes new flags and nothing else, but an append still clears the setuid bits."""
-    given = request.mode, request.uid, request.gid, request.accessed, request.modified
+    """A flagged inode takes only new flags. An append-only one may also be touched, or lose set-id bits."""
+    times = () if request.is_touch else (request.accessed, request.modified)
+    given = request.mode, request.uid, request.gid, *times
     return any(value is not None for value in given) or (
         request.flags is None and bool(inode.flags & IMMUTABLE)
     )

@@ -83,6 +83,7 @@ def link(effect: Effect, request: wire.Link) -> None:
 
 def remove(effect: Effect, request: wire.Remove) -> None:
     slot = _existing(effect.tree, request.parent, request.name)
+    _check_removable_from(effect.get(slot.parent))
     _drop_link(effect, slot.ino, is_directory=request.directory)
     _set_entry(effect, slot, 0, subdirectories=-request.directory)
 
@@ -98,6 +99,9 @@ def rename(effect: Effect, request: wire.Rename) -> None:
     if source.ino == target.ino:
         effect.entries = [source, target]
         return
+    for slot in source, target:
+        if slot.ino:
+            _check_removable_from(effect.get(slot.parent))
     moves_directory = _move(effect, source, target.parent)
     target_is_directory = bool(target.ino) and effect.get(target.ino).is_directory
     left_behind = 0
@@ -155,6 +159,12 @@ def _existing(tree: Tree, parent: int, name: bytes) -> DirEntry:
     if not slot.ino:
         raise fail(errno.ENOENT)
     return slot
+
+
+def _check_removable_from(parent: Attributes) -> None:
+    """Linux checks this before it looks at the entry's kind, or at what it holds."""
+    if parent.flags & PROTECTED:
+        raise fail(errno.EPERM)
 
 
 def _set_entry(effect: Effect, slot: DirEntry, ino: int, subdirectories: int = 0) -> None:
