@@ -53,7 +53,8 @@ class Reader:
         self._last_failure = "", 0.0
         self._prefetch = FilePrefetch(self._guess)
 
-    async def read(self, handle: Handle, offset: int, length: int) -> Data:
+    async def read(self, handle: Handle, offset: int, length: int, until: int = INFINITY) -> Data:
+        """A caller that knows where it will stop gives that offset as `until`. Read-ahead ends there."""
         inode, length = handle.inode, min(length, MAX_FILE_BYTES - offset)
         if length <= 0:
             return Data(b"", True)
@@ -66,7 +67,7 @@ class Reader:
                 if size_is_known or inode.is_current or offset + length <= file.size:
                     length = max(0, min(length, file.size - offset))
                     handle.advance(offset, length)
-                    data, cached = await self._read_pinned(file, offset, length, handle.streak_bytes)
+                    data, cached = await self._read_pinned(file, offset, length, handle.streak_bytes, until)
                     if not file.lost:
                         break
                     continue
@@ -90,13 +91,13 @@ class Reader:
         return Data(data, hit)
 
     async def _read_pinned(
-        self, file: File, offset: int, length: int, streak_bytes: int
+        self, file: File, offset: int, length: int, streak_bytes: int, until: int
     ) -> tuple[Buffer, bool]:
         """Short cuts for a read within one block, and `gather` for the rest."""
         block_size = file.recipe.block_size
         number, start = divmod(offset, block_size)
         if not 0 < length <= block_size - start or number not in file.extents:
-            return await self.gather(file, offset, length, streak_bytes)
+            return await self.gather(file, offset, length, streak_bytes, until)
         if block := self._cache.get(file, number):
             is_valid = block.complete or not block.dirty
             if is_valid and block.start <= start and start + length <= block.start + len(block.data):
@@ -113,10 +114,10 @@ class Reader:
             if not (file.lost or self._cache.get(file, number)):
                 self._harvester.admit(file, number, Block(part, complete=False, start=start))
             return part, False
-        return await self.gather(file, offset, length, streak_bytes)
+        return await self.gather(file, offset, length, streak_bytes, until)
 
     async def gather(
-        self, file: File, offset: int, length: int, streak_bytes: int = 0
+        self, file: File, offset: int, length: int, streak_bytes: int = 0, until: int = INFINITY
     ) -> tuple[Buffer, bool]:
         """The bytes, and whether the cache had them all. The caller holds their token."""
         if not length:
@@ -136,7 +137,7 @@ class Reader:
         if not missing:
             return _assemble(offset, length, overlay), True
         if streak_bytes > length or length > block_size:
-            self._read_ahead(file, span, streak_bytes if streak_bytes > length or not offset else 0)
+            self._read_ahead(file, span, streak_bytes if streak_bytes > length or not offset else 0, until)
         keep = streak_bytes <= self._cache.slots * block_size  # a longer stream would only flush the cache
         parts = await self._fetch(file, missing, offset + length, keep and not overlay)
         return _assemble(offset, length, parts + overlay), False
@@ -161,12 +162,13 @@ class Reader:
             self._last_failure = cause, now
             log.warning("a read failed: %s", cause)
 
-    def _read_ahead(self, file: File, span: Range, streak_bytes: int) -> None:
+    def _read_ahead(self, file: File, span: Range, streak_bytes: int, until: int) -> None:
         """The distance doubles with the streak, and ends on a transfer's edge so that requests are large."""
         block_size = file.recipe.block_size
         end = span[1] + min(2 * streak_bytes, self._ahead.window_bytes // 2) // block_size
         if streak_bytes >= TRANSFER_BYTES // 2:
             end += -end % (TRANSFER_BYTES // block_size)
+        end = min(end, max(span[1], -(-until // block_size)))
         if file.revoking or span[0] not in file.read:
             return
         wanted = RangeSet(file.extents.within(span[0], min(end, file.read.around(span[0])[1])))
