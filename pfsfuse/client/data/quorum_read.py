@@ -6,7 +6,6 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, cast
 
 from pfsfuse.client.cache.inode import File
 from pfsfuse.client.counters import Counters
@@ -16,6 +15,7 @@ from pfsfuse.protocol.messages.data import (
     BlockInfo,
     Blocks,
     FirstBlocks,
+    Part,
     Piece,
     Read,
     ReadFirstBlocks,
@@ -83,47 +83,60 @@ class QuorumReader:
         return whole if whole is not None else _join(reading, recipe.block_size)
 
     async def fetch_part(self, file: File, block: int, start: int, length: int) -> bytes | None:
-        """Some bytes of a block, or None unless a read quorum agrees on its version."""
-        recipe, channel = file.recipe, self._servers.channel
+        """Some bytes of a block, or None if the whole block has to be read."""
+        recipe = file.recipe
         column, in_object = recipe.locate(block)
-        ref, servers = recipe.object_ref(column), recipe.columns[column]
+        request, servers = (
+            ReadPart(recipe.object_ref(column), in_object, start, length),
+            recipe.columns[column],
+        )
         if len(servers) > 1:
-            servers = tuple(filter(self._servers.is_up, self._in_turn(servers)))[: recipe.read_quorum]
-            if len(servers) < recipe.read_quorum or _is_suspect(file):
+            call = (
+                None if _is_suspect(file) else await self._agreed_part(request, servers, recipe.read_quorum)
+            )
+            if call is None:
                 return None
-        wake = self._servers.wake
-        call = channel(servers[0]).submit(ReadPart(ref, in_object, start, length), (), wake)
-        others = [channel(n).submit(Read(ref, in_object, 1, DESCRIBE), (), wake) for n in servers[1:]]
-        self._counters.data_requests += len(servers)
+        else:
+            channel = self._servers.channel(servers[0])
+            call = channel.submit(request)
+            self._counters.data_requests += 1
+            try:
+                await call.wait()
+            except OSError as error:
+                raise _read_failed(file, error) from None
+            finally:
+                channel.abandon(call)
+        data = call.bulk[0]
+        self._counters.fetched_bytes += len(data)
+        if call.reply.version is None or checksum(data) != call.reply.checksum:
+            return None
+        return bytes(data).ljust(length, b"\0")
+
+    async def _agreed_part(
+        self, request: ReadPart, replicas: tuple[str, ...], quorum: int
+    ) -> Call[Part] | None:
+        """One replica's answer, if a read quorum has the same version of the block."""
+        is_up, channel, wake = self._servers.is_up, self._servers.channel, self._servers.wake
+        servers = list(filter(is_up, self._in_turn(replicas)))[:quorum]
+        if len(servers) < quorum:
+            return None
+        call = channel(servers[0]).submit(request, (), wake)
+        describe = Read(request.ref, request.block, 1, DESCRIBE)
+        others = {name: channel(name).submit(describe, (), wake) for name in servers[1:]}
+        self._counters.data_requests += quorum
         try:
-            while not call.done or (others and not all(other.done for other in others)):
-                if recipe.replicas > 1 and not all(map(self._servers.is_up, servers)):
+            while not (call.done and all(other.done for other in others.values())):
+                if not all(map(is_up, servers)):
                     return None
                 await self._servers.progress.wait()
         finally:
-            if not call.done or others:
-                for name, pending in zip(servers, (call, *others), strict=True):
-                    channel(name).abandon(cast(Call[Any], pending))
-        if call.error:
-            if recipe.replicas == 1:
-                raise _read_failed(file, call.error)
+            channel(servers[0]).abandon(call)
+            for name, other in others.items():
+                channel(name).abandon(other)
+        if call.error or call.reply.rebuilding or any(o.error or o.reply.rebuilding for o in others.values()):
             return None
-        part, data = call.reply, call.bulk[0]
-        self._counters.fetched_bytes += len(data)
-        if (
-            part.version is None
-            or checksum(data) != part.checksum
-            or (part.rebuilding and recipe.replicas > 1)
-        ):
-            return None
-        for other in others:
-            if (
-                other.error
-                or other.reply.rebuilding
-                or [i.version for i in other.reply.blocks] != [part.version]
-            ):
-                return None
-        return bytes(data).ljust(length, b"\0")
+        versions = ([info.version for info in other.reply.blocks] for other in others.values())
+        return call if all(found == [call.reply.version] for found in versions) else None
 
     def start_only_copy(
         self, file: File, run: Run, on_done: Callable[[Buffer | None], None]

@@ -4,7 +4,10 @@ import errno
 import random
 
 import pytest
+import trio
 
+from pfsfuse.client.core import open_core
+from pfsfuse.protocol.messages.data import Piece, Write, checksum
 from pfsfuse.servers.fileserver.store.objects import object_path
 from tests import replicas
 from tests.cluster import api_rig
@@ -58,6 +61,27 @@ def test_damage_anywhere_in_the_block_fails_the_read_with_a_log_line(
     with fails(errno.EIO):
         reader.read(fd, PAGE, BLOCK)
     assert "a read failed: block 1 of" in caplog.text
+    reader.close(fd)
+    pfs.delete(path)
+
+
+def test_a_small_read_never_returns_the_bytes_of_a_replica_that_is_behind(shared_cluster, pfs, connect, here):
+    path, new = store(pfs, f"{here}/large", DATA, replicas=3), random.Random(2).randbytes(BLOCK)
+    recipe = replicas.attributes(shared_cluster, path).recipe
+    blocks = range(1, 7)
+    pieces = [Piece(block, 0, BLOCK, checksum(new), (1 << 60, 1), True) for block in blocks]
+
+    async def write_to_a_quorum():
+        async with open_core(shared_cluster.config, "test") as core:
+            for name in recipe.columns[0][:2]:
+                await core.servers.channel(name).call(
+                    Write(recipe.object_ref(0), pieces), [new] * len(pieces)
+                )
+
+    trio.run(write_to_a_quorum)
+    reader = connect()
+    fd = reader.open(path, "r")
+    assert [reader.read(fd, PAGE, block * BLOCK).data for block in blocks] == [new[:PAGE]] * len(blocks)
     reader.close(fd)
     pfs.delete(path)
 
