@@ -31,6 +31,12 @@ EXPECTED_LOGS = (
     *(LEASE_LOST, "lost its lease", "were lost with the lease", "lost a write to .*generation"),
     *("Pull failed: cannot reach", "was evicted", "did not outlive the last daemon", *DAEMON_DEATHS),
 )
+# Before it learns of its lost lease, a mount may use a file that was fenced, or freed if it had no name.
+LOGS_OF_A_LOST_LEASE = (
+    "cannot patch block .* it is missing",
+    r"inode \d+ \(''\) has no good copy",
+    "a read failed: .*generation",
+)
 
 
 class FaultRun:
@@ -94,6 +100,7 @@ class FaultRun:
                 self._tally["lost leases"] += lost - self._lost_leases[number]
                 self._lost_leases[number] = lost
                 self._judge.begin(Cause.LEASE_LOST, number, fault_at)
+                self._cluster.expect_log(*LOGS_OF_A_LOST_LEASE)
         self._judge.conclude()
         expected = *EXPECTED_LOGS, *self._faults.lasting_logs
         self._cluster.expect_log(*expected)
