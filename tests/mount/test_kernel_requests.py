@@ -80,3 +80,19 @@ def test_requests_are_logged_only_while_that_is_switched_on(shared_mounts, tmp_p
     assert re.findall(r"mkdir inode=1 name=(\S+) pid=\d+ uid=\d+: ok in [\d.]+ ms", log) == [r"'two\nlines'"]
     assert re.search(r"getxattr inode=1 name='user.none' .*: ENODATA in", log)
     assert "not a file or a directory in a pfsfuse mount" in refusal("debug", tmp_path, "--on")
+
+
+def test_a_missing_name_is_kept_only_once_it_is_asked_for_again(pair):
+    """One that is about to be created must not be kept, or revocations would wait for its timeout."""
+    a, b = pair
+    os.listdir(b)
+
+    def lookups(name, times):
+        with Counted(b) as spent:
+            assert not any((b / name).exists() for _ in range(times))
+        return spent["kernel_lookup"]
+
+    assert lookups("twice", 2) >= 2
+    wait_until(lambda: lookups("often", FILES) == 0, "the kernel to answer alone")
+    (a / "often").touch()
+    assert (b / "often").exists()

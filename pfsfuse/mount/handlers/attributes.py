@@ -104,6 +104,7 @@ def attribute_change(request: Request, ino: int) -> tuple[wire.SetAttributes, in
     )
     if given & (structs.SET_ATIME | structs.SET_MTIME):
         now = time.time_ns()
+        change.is_touch = bool(given & structs.SET_ATIME_NOW and given & structs.SET_MTIME_NOW)
         if given & structs.SET_ATIME:
             change.accessed = now if given & structs.SET_ATIME_NOW else _storable(atime, atime_ns)
         if given & structs.SET_MTIME:

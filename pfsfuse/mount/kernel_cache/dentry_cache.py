@@ -23,7 +23,7 @@ from pfsfuse.mount.fuse.structs import (
 )
 from pfsfuse.mount.kernel_cache.invalidation_threads import Invalidation, InvalidationThreads
 from pfsfuse.mount.kernel_cache.moved_directories import follow_move
-from pfsfuse.mount.kernel_cache.nodes import Dentry, Node, Nodes
+from pfsfuse.mount.kernel_cache.nodes import Dentry, Miss, Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PAGE, PageCache
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES
 from pfsfuse.protocol.ranges import INFINITY, Range
@@ -58,7 +58,7 @@ class KernelCache(InvalidationHooks):
         self._core, self._nodes, self._pages, self._threads = core, nodes, pages, threads
         self._session, self._names = core.session, core.names
         self._caches_names = core.config.kernel_names
-        self._absent: deque[tuple[float, Node, bytes]] = deque()  # in the order of the replies
+        self._absent: deque[tuple[Miss, Node, bytes]] = deque()  # in the order of the replies
         self._unwanted: set[int] = set()
         self._shrinking: Invalidation | None = None
 
@@ -81,22 +81,31 @@ class KernelCache(InvalidationHooks):
         return entry_header(inode.ino, name_s, lease_s if may_keep else 0) + pack_attributes(inode.view())
 
     def absent(self, parent: Node, name: bytes) -> bytes:
-        """The reply to a LOOKUP of a name that does not exist."""
-        self._nodes.bind(parent, name, None)
+        """The reply to a LOOKUP of a name that does not exist.
+
+        Most such names are about to be created, with the directory locked, and a revocation would then have
+        to wait for their timeout. So the first miss gets none, and the second a short one.
+        """
         now, replies = monotonic(), self._absent
-        while replies and replies[0][0] + SURELY_TIMED_OUT_S < now:
-            until, directory, old_name = replies.popleft()
-            if directory.absent and directory.absent.get(old_name) == until:
+        while replies and replies[0][0].until + SURELY_TIMED_OUT_S < now:
+            miss, directory, old_name = replies.popleft()
+            if directory.absent and directory.absent.get(old_name) is miss:
                 del directory.absent[old_name]
-        name_s = min(self._session.remaining_s(), self._name_timeout_s(parent, now))
-        if parent.absent is None:
-            parent.absent = {}
-        has_room = len(replies) < MAX_ABSENT and len(parent.absent) < MAX_ABSENT_IN_ONE_DIRECTORY
-        if not (name_s and has_room and self._names.is_known_absent(parent.inode, name)):
+        absent = parent.absent = parent.absent or {}
+        earlier = absent.get(name)
+        self._nodes.bind(parent, name, None)
+        if not earlier and (len(replies) >= MAX_ABSENT or len(absent) >= MAX_ABSENT_IN_ONE_DIRECTORY):
             return NO_ENTRY
-        parent.absent[name] = now + name_s
-        replies.append((now + name_s, parent, name))
-        return entry_header(0, name_s, 0) + NO_ATTRIBUTES
+        name_s = 0.0
+        if earlier and len(replies) < MAX_ABSENT and self._names.is_known_absent(parent.inode, name):
+            name_s = min(self._session.remaining_s(), self._name_timeout_s(parent, now))
+            name_s = name_s if earlier.is_cached else min(name_s, SHORT_NAME_TIMEOUT_S)
+        if earlier and not name_s:
+            absent[name] = earlier
+            return NO_ENTRY
+        miss = absent[name] = Miss(now + name_s, bool(name_s))
+        replies.append((miss, parent, name))
+        return entry_header(0, name_s, 0) + NO_ATTRIBUTES if name_s else NO_ENTRY
 
     def drop_old_place(self, parent: Node, directory: Inode) -> None:
         """Before a LOOKUP is answered with a directory that the kernel may know under another parent.
@@ -216,8 +225,9 @@ class KernelCache(InvalidationHooks):
         """The names that lead to `nodes`, and those that the kernel believes missing from `directories`."""
         since = monotonic() - SURELY_TIMED_OUT_S
         live = [(node, node.names_until) for node in nodes if node.names_until > since]
-        absent = [(node, name, until) for node in directories for name, until in (node.absent or {}).items()]
-        wanted = {(node.inode.ino, name): until for node, name, until in absent if until > since}
+        absent = [(node, *item) for node in directories if node.absent for item in node.absent.items()]
+        absent = [(node, name, miss) for node, name, miss in absent if miss.is_cached]
+        wanted = {(node.inode.ino, name): miss.until for node, name, miss in absent if miss.until > since}
         expired: set[Dentry] = set()
         while True:  # a rename on this mount may carry a name elsewhere meanwhile, with its timeout
             wanted |= {name: until for node, until in live for name in node.dentries if name not in expired}
@@ -229,8 +239,8 @@ class KernelCache(InvalidationHooks):
         for node, until in live:
             if node.names_until == until:
                 node.names_until = 0
-        for node, name, until in absent:
-            if node.absent and node.absent.get(name) == until:
+        for node, name, miss in absent:
+            if node.absent and node.absent.get(name) is miss:
                 del node.absent[name]
 
     async def _expire(self, dentries: Iterable[Dentry], timed_out_at: float) -> None:

@@ -4,6 +4,7 @@ import errno
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.cache.inode_table import InodeTable
@@ -11,6 +12,11 @@ from pfsfuse.errors import fail
 from pfsfuse.mount.kernel_cache.page_state import PageState
 
 Dentry = tuple[int, bytes]  # the parent's inode number, and a name
+
+
+class Miss(NamedTuple):
+    until: float  # when its timeout ends
+    is_cached: bool  # by the kernel; if not, it had no timeout
 
 
 @dataclass(slots=True, eq=False)
@@ -25,7 +31,7 @@ class Node:
     has_unguarded_acl: bool = False  # the kernel cached its access control list while no token covered it
     pages: PageState | None = None
     # Of a directory:
-    absent: dict[bytes, float] | None = None  # names that the kernel believes missing, and until when
+    absent: dict[bytes, Miss] | None = None  # names that were looked up lately, and did not exist
     changed_at: float = -math.inf  # by a program on this mount
     shared_until: float = 0.0  # its names get no timeout until then
 

@@ -121,7 +121,7 @@ def test_an_immutable_file_resists_every_mount(pair):
 def test_an_append_only_file_and_directory_only_grow(pair):
     a, b = pair
     shell("mkdir d; echo one >log; chattr +a log d", a)
-    shell("echo two >>log; touch d/new", b)
+    shell("echo two >>log; touch d/new d", b)
     calls = [((b / "log").open, "w"), ((b / "log").open, "r+"), ((b / "d/new").unlink,)]
     assert [error_of(*call) for call in calls] == ["EPERM"] * len(calls)
     assert (a / "log").read_text() == "one\ntwo\n"
