@@ -116,7 +116,7 @@ class Core:
             file = file_of(inode)
             if self.config.close_waits or not self.committer.close_without_waiting(file, now):
                 is_recorded = await self.committer.commit(file, closed=now)
-                await self.stream.wait(inode.made)
+                await self.stream.wait(inode.named)
         if not (is_recorded or inode.attributes.closed == now):
             self._releases.closed_at(inode.ino, now)
         handle.raise_new_error()
@@ -132,10 +132,7 @@ class Core:
 
     async def fsync_directory(self, directory: Inode) -> None:
         """Put every change so far on disk, and report those in this directory that failed."""
-        if not self.config.close_waits:
-            for file in list(self.table.writing):
-                if not file.inode.write_handles and any(at is directory for at, _ in file.inode.names):
-                    await self.committer.finish_close(file)
+        await self.committer.finish_closes(directory)
         await self.session.ask(wire.Persist())
         self.stream.raise_unreported(directory)
 
@@ -273,6 +270,8 @@ class Core:
         return [file for file in self.table.writing if file.is_uncommitted]
 
     async def _flush_quietly(self, file: File) -> None:
+        if file.inode.file is not file:
+            return  # it was forgotten or lost while it waited for its turn
         inode = self.table.retain(file.inode)
         try:
             await self.committer.commit(file)

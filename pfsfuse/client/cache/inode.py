@@ -122,7 +122,8 @@ class Inode:
     xattrs: dict[bytes, bytes] | None = None
     directory: Directory | None = None
     file: File | None = None
-    made: int = 0  # the number of the decided change that made it
+    home: int = 0  # the directory in which it was last seen; unlike `names`, no revocation clears it
+    named: int = 0  # the number of the last decided change that made, linked or renamed it
     decided: int = 0  # and of the last that changed it
     server_changes: int = 0  # how many unanswered requests may change it
     is_private: bool = False  # made here and held exclusively ever since, so no other client knows it

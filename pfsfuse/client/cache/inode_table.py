@@ -222,6 +222,7 @@ class InodeTable:
         if inode and inode.tokens & NAMES:
             directory.children[name] = binding.cookie, inode
             inode.names += ((parent, name),)
+            inode.home = parent.ino
         elif binding.ino:
             directory.note_uncached(name)
         elif parent.is_current and directory.listed_to < INFINITY:

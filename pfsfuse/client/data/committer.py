@@ -7,7 +7,7 @@ import trio
 from msgspec.structs import replace
 
 from pfsfuse.client.cache.block_cache import Block, BlockCache
-from pfsfuse.client.cache.inode import File, Writes
+from pfsfuse.client.cache.inode import File, Inode, Writes
 from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.data.quorum_write import Transfer
 from pfsfuse.client.data.write_behind import WriteBehind
@@ -49,8 +49,8 @@ class Committer:
     ) -> None:
         self._names, self._delegation, self._stream, self._table = names, delegation, stream, table
         self._cache, self._behind, self._servers = cache, behind, servers
-        # Files whose commit nobody waits for. If one is closed, with its count of errors at the close.
-        self._background: dict[File, int | None] = {}
+        self._background: set[File] = set()  # those whose commit nobody waits for, retained
+        self._closing: dict[File, int] = {}  # those of them that are closed, with their count of errors then
         self._finishing = 0
         self._has_background, self._has_unsent = Condition(), trio.Event()
 
@@ -86,7 +86,7 @@ class Committer:
             return not (writes and writes.committing)
         if not (self._has_room_in_background and self._stream_commit(file, writes, 0, awaited=awaited)):
             return False
-        self._finish_in_background(file, None)
+        self._finish_in_background(file)
         return True
 
     def close_without_waiting(self, file: File, closed: int) -> bool:
@@ -101,20 +101,22 @@ class Committer:
             if self._send_at_once(file, writes) is None:
                 return False
             self._has_unsent.set()
-        self._finish_in_background(file, file.inode.errors)
+        self._closing.setdefault(file, file.inode.errors)
+        self._finish_in_background(file)
         return True
 
+    async def finish_closes(self, directory: Inode | None = None) -> None:
+        """Wait for what each `close` that did not wait has left to do, and note its failure for fsync."""
+        for file in [file for file in self._closing if not directory or file.inode.home == directory.ino]:
+            await self.finish_close(file)
+
     async def finish_close(self, file: File) -> None:
-        """Wait for what a `close` that did not wait has left to do, and note its failure for fsync."""
-        errors = self._background.get(file)
-        errors = file.inode.errors if errors is None else errors
-        if file in self._background:
-            self._background[file] = None
-        self._table.retain(file.inode)
-        try:
-            await self.commit(file)
-        finally:
-            self._finished(file, errors)
+        if file in self._closing:
+            self._table.retain(file.inode)
+            try:
+                await self.commit(file)
+            finally:
+                self._finished(file)
 
     async def run(self) -> None:
         waiting: set[File] = set()
@@ -125,43 +127,47 @@ class Committer:
                 with trio.move_on_after(CONFIRM_AFTER_S):  # by then most need no task
                     await self._has_unsent.wait()
                 self._has_unsent = trio.Event()
-                files, self._background, earlier = self._background, {}, waiting
-                for file, errors in files.items():
+                files, self._background, earlier = self._background, set(), waiting
+                for file in files:
                     self._confirm_if_acknowledged(file)
                     if not file.is_uncommitted or file.lost:
-                        self._finished(file, errors)
+                        self._finished(file)
                     elif file in earlier or file.written().modified:
                         self._finishing += 1
-                        nursery.start_soon(self._finish, file, errors)
+                        nursery.start_soon(self._finish, file)
                     else:
-                        self._background[file] = errors  # it was sent a moment ago
+                        self._background.add(file)  # it was sent a moment ago
                 waiting = set(self._background)
 
     @property
     def _has_room_in_background(self) -> bool:
         return len(self._background) + self._finishing < MAX_IN_BACKGROUND
 
-    def _finish_in_background(self, file: File, errors: int | None) -> None:
+    def _finish_in_background(self, file: File) -> None:
         if not self._background:
             self._has_background.fire()
         if file not in self._background:
             self._table.retain(file.inode)
-        if self._background.get(file) is None:
-            self._background[file] = errors
+            self._background.add(file)
 
-    async def _finish(self, file: File, errors: int | None) -> None:
+    async def _finish(self, file: File) -> None:
         try:
             await self.commit(file)
         except OSError as error:
             log.warning("cannot commit %s: %s", file.inode.describe(), error.strerror)
+            self._finish_in_background(file)
         finally:
             self._finishing -= 1
-            self._finished(file, errors)
+            self._finished(file)
 
-    def _finished(self, file: File, errors: int | None) -> None:
+    def _finished(self, file: File) -> None:
         inode = file.inode
-        if errors is not None and inode.errors != errors and inode.error:
-            self._stream.report_lost_close(inode, inode.error)
+        if (errors := self._closing.get(file)) is not None:
+            has_failed = inode.errors != errors
+            if has_failed and inode.error:
+                self._stream.report_lost_close(inode, inode.error)
+            if has_failed or file.lost or file not in self._background:
+                del self._closing[file]
         self._table.release(inode)
 
     def _stream_commit(self, file: File, writes: Writes, closed: int, *, awaited: bool) -> bool:

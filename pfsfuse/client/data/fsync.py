@@ -12,7 +12,7 @@ from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES, Sync
-from pfsfuse.protocol.messages.metadata import GetAttributes, Persist
+from pfsfuse.protocol.messages.metadata import Confirmed, GetAttributes, Persist
 from pfsfuse.protocol.ranges import RangeSet
 from pfsfuse.rpc.channel import Call
 
@@ -62,8 +62,9 @@ class Fsync:
         finally:
             writes.syncing = False
             file.changed.fire()
-        confirmed = 0 if file.is_uncommitted else file.inode.ino
-        await self._session.ask(Persist([(file.inode.ino, span) for span in behind], confirmed))
+        if not file.is_uncommitted:
+            self._session.notify(Confirmed(file.inode.ino))
+        await self._session.ask(Persist([(file.inode.ino, span) for span in behind]))
 
     async def _sync_replicas(self, file: File, unsynced: Unsynced, receipts: Receipts) -> RangeSet:
         """Returns the blocks that some replica may lack on its disk."""

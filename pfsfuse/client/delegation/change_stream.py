@@ -144,9 +144,9 @@ class ChangeStream:
 
     def _report_later(self, inode: Inode, error: OSError) -> None:
         """For the next fsync of the inode, and of each directory that is known to hold it."""
-        for each in inode, *(parent for parent, _ in inode.names):
-            if len(self.unreported) < MAX_UNREPORTED:
-                self.unreported[each.ino] = error
+        for ino in inode.ino, inode.home, *(parent.ino for parent, _ in inode.names):
+            if ino and len(self.unreported) < MAX_UNREPORTED:
+                self.unreported[ino] = error
 
     def raise_unreported(self, inode: Inode) -> None:
         if error := self.unreported.pop(inode.ino, None):

@@ -75,9 +75,11 @@ class Delegation:
             return None
         inodes = self._table.apply_effect(effect, writes=type(request) is wire.Create and request.write)
         decided = Decided(0, cast(Decidable, request), effect.now)
+        for entry in effect.entries:
+            if entry.ino:
+                self._table.inodes[entry.ino].named = self._stream.last_sequence + 1
         if added := effect.added:
             decided.ino, decided.recipe = added, effect.inodes[added].recipe
-            self._table.inodes[added].made = self._stream.last_sequence + 1
         else:
             self._touched_old_at = now
         if self._session.before_change and type(request) in UNREPEATABLE:

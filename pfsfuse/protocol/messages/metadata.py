@@ -271,6 +271,12 @@ class Commit(Request[MetadataReply]):
     unconfirmed: tuple[Unconfirmed, ...] = ()
 
 
+class Confirmed(Message):
+    """The file's last commit is provisional no longer. A later commit or `Yielded` says so too."""
+
+    ino: Count
+
+
 class Resize(Request[MetadataReply]):
     """Only for the holder of the write token on the whole file; never queued."""
 
@@ -294,7 +300,6 @@ class Persist(Request[Done]):
     """Put every change so far on the metadata server's disk."""
 
     missed: list[tuple[Count, Span]] = []  # noqa: RUF012 (ino, blocks that a replica turned out to lack)
-    confirmed: Count = 0  # a file whose commits are provisional no longer
 
 
 class Space(Message):

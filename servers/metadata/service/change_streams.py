@@ -29,6 +29,7 @@ from pfsfuse.system.condition import Condition
 log = logging.getLogger(__name__)
 GATHER_S = 0.005
 MAX_GROUP = 512
+RETRY_FOR_S = 10.0  # after the database has failed for any reason but a full disk
 
 
 class _Refused(Exception):
@@ -62,6 +63,7 @@ class _Group:
     applied: dict[Peer, Applied] = field(default_factory=dict)
     writers: list[Writer] = field(default_factory=list)
     unlinked: list[tuple[int, int]] = field(default_factory=list)  # client, inode
+    has_refused: bool = False
 
 
 class ChangeStreams:
@@ -90,6 +92,7 @@ class ChangeStreams:
         self._dispatcher, self._offers, self._fencing = dispatcher, offers, fencing
         self._tree, self._poller = _Redo(store, placement), poller()
         self._applied = tables.applied_sequences()  # by client
+        self._failing_since: dict[int, float] = {}  # by client
         self._gathered: list[tuple[Peer, Decided]] = []
         self._has_gathered = Condition()
         self._is_timed = False
@@ -106,6 +109,7 @@ class ChangeStreams:
 
     def drop_client(self, client: int) -> None:
         self._applied.pop(client, None)
+        self._failing_since.pop(client, None)
 
     def commit(self) -> None:
         if not self._gathered:
@@ -126,11 +130,24 @@ class ChangeStreams:
             self._store.sync_if_needed()
         except Exception as error:
             self._fail_group({peer for peer, _ in gathered}, error)
+            self._fence_refused(gathered)
             return
         for peer, applied in group.applied.items():
+            self._failing_since.pop(peer.client, None)
             peer.connection.send(0, applied)
         if group.unlinked:
             self._offers.tell_unlinked(group.unlinked)
+        if group.has_refused:
+            self._fence_refused(gathered)
+
+    def _fence_refused(self, gathered: list[tuple[Peer, Decided]]) -> None:
+        for peer, decided in gathered:
+            is_lost = self._delegations.is_refused(peer.client) and decided.sequence > self._applied.get(
+                peer.client, 0
+            )
+            if is_lost and isinstance(decided.change, wire.Commit):
+                self._fencing.refused(peer.client, decided.change.ino)
+        self._dispatcher.pump()
 
     def _receive(self, peer: Peer, decided: Decided) -> None:
         self._gathered.append((peer, decided))
@@ -144,6 +161,7 @@ class ChangeStreams:
     def _apply_or_refuse(self, group: _Group, peer: Peer, decided: Decided) -> None:
         client = peer.client
         if self._delegations.is_refused(client):
+            group.has_refused = True
             return
         applied = group.applied.get(peer)
         if applied is None:
@@ -157,7 +175,7 @@ class ChangeStreams:
                 self._change(group, client, decided)
         except _Refused as refusal:
             log.error("refused a change that client %d had answered already: %s", client, refusal.args[1])
-            applied.failure = Failure(*refusal.args)
+            applied.failure, group.has_refused = Failure(*refusal.args), True
             self._delegations.refuse(client)
         else:
             applied.sequence = decided.sequence
@@ -203,8 +221,12 @@ class ChangeStreams:
         if not isinstance(error, OSError):
             log.error("failed on a group of changes", exc_info=error)
             error = fail(errno.EIO, "the metadata server failed; see its log")
+        now = trio.current_time()
         for peer in peers:
-            if error.errno == errno.ENOSPC or self._dispatcher.peers.get(peer.client) is not peer:
+            if (
+                error.errno == errno.ENOSPC
+                or now > self._failing_since.setdefault(peer.client, now) + RETRY_FOR_S
+            ):
                 log.error("cannot commit the changes of client %d: %s", peer.client, error.strerror)
                 self._delegations.refuse(peer.client)
                 failure = Failure(error.errno or errno.EIO, error.strerror or "")

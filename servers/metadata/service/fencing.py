@@ -78,6 +78,8 @@ class Fencing:
             self._tables.put_provisional(
                 ProvisionalCommit(commit.ino, client, outcome, before.size, filled, commit.unconfirmed)
             )
+        else:
+            self._tables.delete_provisional([(client, commit.ino)])
 
     def stopped(self, client: int, ino: int) -> None:
         """Rows go in batches. One that lingers costs a needless fence at worst."""
@@ -117,6 +119,12 @@ class Fencing:
                 done.append((client, ino))
         self._dispatcher.start(self._strike, done, first=True)
 
+    def refused(self, client: int, ino: int) -> None:
+        """A commit has failed for good, so the file servers may hold bytes past the file's size."""
+        if self.is_recorded(client, ino):
+            self._recorded[client].discard(ino)
+            self._start_fence((client, ino))
+
     def _delete_rows(self, writers: list[Writer]) -> None:
         if writers:
             with self._store.transaction():
@@ -130,6 +138,7 @@ class Fencing:
 
     def _fenced(self, writer: Writer, is_retry: bool, reply: Message | None) -> None:
         if not isinstance(reply, Failure):
+            self._recorded.get(writer[0], set()).discard(writer[1])
             self._provisional.check_soon(writer)
             return
         self._unfenced.add(writer)

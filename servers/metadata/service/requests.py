@@ -69,6 +69,7 @@ class Requests:
         dispatcher.route(wire.Acquire, self._acquire)
         dispatcher.route(wire.Yielded, self._yielded)
         dispatcher.route(YieldedMany, self._yielded_many)
+        dispatcher.route(wire.Confirmed, self._confirmed)
         dispatcher.route(wire.Finished, self._finished)
         dispatcher.route(wire.Forget, self._forget)
         dispatcher.route(wire.Closed, self._closed, during_grace=True)
@@ -109,6 +110,8 @@ class Requests:
     def _change(self, job: Job, request: Message) -> MetadataReply:
         if job.peer and job.call < job.peer.joined_at_call and (reply := self._replay(job)):
             return reply
+        if self._delegations.is_refused(job.client):
+            raise fail(errno.EIO, "an earlier change of this client has failed")
         if isinstance(request, TAKES_SPACE) and self._store.database.is_full:
             raise fail(errno.ENOSPC, "the metadata server's disk is full")
         with self._store.transaction():
@@ -228,10 +231,13 @@ class Requests:
                 self._files.note_closed(ino, when)
         return Done()
 
+    def _confirmed(self, job: Job, message: wire.Confirmed) -> None:
+        with self._store.transaction():
+            self._tables.delete_provisional([(job.client, message.ino)])
+
     async def _persist(self, job: Job, request: wire.Persist) -> Done:
-        if request.missed or request.confirmed:
+        if request.missed:
             with self._store.transaction():
-                self._tables.delete_provisional([(job.client, request.confirmed)])
                 for ino, span in request.missed:
                     self._files.file(ino)
                     self._files.note_missed(ino, span)

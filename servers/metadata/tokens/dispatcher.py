@@ -186,6 +186,8 @@ class Dispatcher:
                 self.on_decided(peer, message)
             return
         self.commit_decided()
+        if peer.connection.closed:
+            return  # its changes must be sent again, and this message may not overtake them
         route = self._routes.get(type(message))
         if route is None or bool(call) != isinstance(message, Request) or call >> 63 or call in peer.waiting:
             raise ProtocolError(f"unexpected {type(message).__name__}")

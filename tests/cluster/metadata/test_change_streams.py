@@ -116,3 +116,25 @@ def test_a_refusal_that_was_lost_with_the_connection_is_told_again(shared_cluste
         again.ask(wire.Reclaim([], [], True))
         again.ask(wire.Leave(True))
     shared_cluster.check_logs()
+
+
+def test_no_change_overtakes_one_that_was_refused(shared_cluster, peer):
+    shared_cluster.expect_log("refused a change")
+    directory, ino = claim_new_directory(peer)
+    peer.send(mkdir(1, ROOT, b"not held", ino))
+    assert peer.exchange(wire.Create(directory, b"later", DIRECTORY, 0, 0)).errno == errno.EIO
+    peer.ask(GiveBack())
+    assert peer.ask(wire.Create(directory, b"later", DIRECTORY, 0, 0)).created
+    peer.ask(wire.Leave(True))
+    shared_cluster.check_logs()
+
+
+def test_a_later_commit_ends_the_check_of_a_provisional_one(shared_cluster, peer):
+    name = uuid.uuid4().hex
+    made = peer.ask(wire.Create(ROOT, name.encode(), stat.S_IFREG | 0o644, 0, 0, write=True))
+    never_sent = wire.Unconfirmed(0, 0, (made.entries[-1].grant.number, 1))
+    peer.ask(wire.Commit(made.subject, 5, 1, [], [], [], False, 0, (never_sent,)))
+    peer.ask(wire.Commit(made.subject, 5, 2, [], [], [], False))
+    peer.ask(wire.Leave(False))
+    with pfsfuse.connect(shared_cluster.config_path) as pfs:
+        assert load(pfs, f"/{name}") == bytes(5)

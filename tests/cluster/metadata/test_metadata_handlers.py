@@ -29,7 +29,16 @@ from tests.faults.peers import Peer
 from tests.harness import wait_until
 
 CLUSTER_SETTINGS = {"lease": "5s"}
-NOTICES = wire.Forget, wire.Yielded, wire.Answer, wire.Finished, wire.StopWaiting, Decided, YieldedMany
+NOTICES = (
+    wire.Forget,
+    wire.Yielded,
+    wire.Answer,
+    wire.Finished,
+    wire.Confirmed,
+    wire.StopWaiting,
+    Decided,
+    YieldedMany,
+)
 MODULES = message_sets._METADATA_MODULES
 KINDS = sorted(
     {
