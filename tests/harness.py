@@ -24,6 +24,7 @@ EXIT_TIMEOUT_S = 15.0
 DAEMON_DEATHS = (
     r"the daemon \d+ (died|was killed).*; starting another",
     "may have been lost with the last daemon",
+    "were lost with the mount's daemon",
 )
 
 _DAEMON_MODULE = b"pfsfuse.mount.daemon"
@@ -183,14 +184,17 @@ class Mount:
         return subprocess.run(command, capture_output=True, text=True, timeout=EXIT_TIMEOUT_S)
 
     def _processes(self, *, daemons: bool | None = None) -> list[Process]:
-        """Those that were given this mount point, and are daemons or hold the FUSE device: the supervisor."""
-        found = []
+        """The daemons of this mount point, and the supervisor, which holds the FUSE device and is none."""
+        found = {}
         for process in Path("/proc").glob("[0-9]*"):
             if os.fsencode(self.path) in (arguments := _arguments(process)):
+                # A supervisor's own arguments may name the mount point by a relative path.
                 is_daemon = _DAEMON_MODULE in arguments
-                if daemons in (None, is_daemon) and (is_daemon or "/dev/fuse" in _open_files(process)):
-                    found.append(Process(int(process.name)))
-        return found
+                other = _parent(process) if is_daemon else process
+                found |= {process: True} if is_daemon else {}
+                if "/dev/fuse" in _open_files(other):
+                    found[other] = False
+        return [Process(int(process.name)) for process, kind in found.items() if daemons in (None, kind)]
 
 
 def _arguments(process: Path) -> list[bytes]:
@@ -198,6 +202,13 @@ def _arguments(process: Path) -> list[bytes]:
         return (process / "cmdline").read_bytes().split(b"\0")[:-1]
     except OSError:
         return []
+
+
+def _parent(process: Path) -> Path:
+    try:
+        return Path("/proc", (process / "stat").read_bytes().rpartition(b")")[2].split()[1].decode())
+    except OSError:
+        return Path("/proc/0")
 
 
 def _open_files(process: Path) -> Iterator[str]:

@@ -34,11 +34,13 @@ from pfsfuse.mount.supervisor.recorder import Recorder
 from pfsfuse.mount.supervisor.repeats import Repeats
 from pfsfuse.mount.supervisor.takeover import Takeover, forget_in
 from pfsfuse.protocol.messages.metadata import GetSpace
+from pfsfuse.rpc.channel import Channel
 
 log = logging.getLogger(__name__)
 READ_AHEAD_KIB = 1024
 DRAIN_S = 5.0
 RETRY_S = 0.25
+PATIENCE_S = 2.0  # a successor that takes longer to connect counts the server as away
 METRICS_PORT_TRIES = 40
 
 
@@ -73,10 +75,13 @@ class Daemon:
         self._owns_the_mount = self._inherited_device is not None and not start.is_standby
 
     async def run(self) -> None:
-        async with contextlib.AsyncExitStack() as stack:
-            # Bound at once, so that a port in use is reported before mounting.
-            endpoint = Endpoint(self._config.metrics) if self._inherited_device is None else None
+        # Bound at once, so that a port in use is reported before mounting.
+        endpoint = Endpoint(self._config.metrics) if self._inherited_device is None else None
+        async with trio.open_nursery() as nursery, contextlib.AsyncExitStack() as stack:
+            connected = trio.CancelScope()
+            nursery.start_soon(self._mind_the_device, connected)
             core = await self._connect(stack)
+            connected.cancel()
             if core is None:
                 return
             core.session.on_socket = self._share_socket
@@ -93,29 +98,36 @@ class Daemon:
 
     async def _connect(self, stack: contextlib.AsyncExitStack) -> Core | None:
         """Only a daemon that programs wait for keeps trying. Returns None if it is unmounted meanwhile."""
-        descriptor, has_warned = self._inherited_device, False
-        while not (descriptor is not None and unattended.is_unmounted(descriptor)):
-            opening = open_core(self._config, f"mount {self._mount_point}", fetch_root=descriptor is None)
-            try:
-                return await stack.enter_async_context(opening)
-            except OSError as error:
-                if descriptor is None or self._start.is_standby:
-                    raise
-                if not has_warned:
-                    log.info("the new daemon waits: %s", error.strerror)
-                has_warned = True
-            if monotonic() > self._vacant_since + self._config.io_timeout_s:
-                self._refuse_requests(descriptor)
-            await trio.sleep(RETRY_S)
-        return None
+        descriptor, channel_log = self._inherited_device, logging.getLogger(Channel.__module__)
+        try:
+            while not (descriptor is not None and unattended.is_unmounted(descriptor)):
+                opening = open_core(self._config, f"mount {self._mount_point}", fetch_root=descriptor is None)
+                try:
+                    return await stack.enter_async_context(opening)
+                except OSError:
+                    if not self._owns_the_mount:
+                        raise
+                channel_log.setLevel(logging.WARNING)  # it has said once that the server is away
+                await trio.sleep(RETRY_S)
+            return None
+        finally:
+            channel_log.setLevel(logging.NOTSET)
 
-    def _refuse_requests(self, descriptor: int) -> None:
-        """No call waits longer than `io_timeout` for a server. An unlock may fail so, hence no lock stays."""
-        ledger = Ledger(self._ledger_file)
-        if Fact.LOCK_HOLDER in ledger[Kind.FACT]:
-            log.warning("the metadata server is away and the mount has no session: calls fail with EIO")
-            ledger[Kind.FACT].discard(Fact.LOCK_HOLDER)
-        unattended.drain(descriptor, partial(forget_in, ledger), errno.EIO)
+    async def _mind_the_device(self, until: trio.CancelScope) -> None:
+        """While a successor waits for the metadata server, calls end by a signal or after `io_timeout`."""
+        if self._inherited_device is None or not self._owns_the_mount:
+            return
+        with until:
+            await trio.sleep(min(PATIENCE_S, self._config.io_timeout_s))
+            ledger = Ledger(self._ledger_file)
+            while not unattended.is_unmounted(self._inherited_device):
+                is_overdue = monotonic() > self._vacant_since + self._config.io_timeout_s
+                if is_overdue and Fact.LOCK_HOLDER in ledger[Kind.FACT]:
+                    log.warning("the new daemon cannot reach the metadata server: calls fail with EIO")
+                    ledger[Kind.FACT].discard(Fact.LOCK_HOLDER)  # no lock can stay, since unlocks fail too
+                refusal = errno.EIO if is_overdue else 0
+                unattended.drain(self._inherited_device, partial(forget_in, ledger), refusal, interrupts=True)
+                await trio.sleep(RETRY_S)
 
     async def _stand_by(self) -> bool:
         messages.send(self._supervisor, messages.Ready())

@@ -27,12 +27,15 @@ def resend(device: int) -> None:
     os.write(device, OUT_HEADER.pack(OUT_HEADER.size, NOTIFY_RESEND, 0))
 
 
-def drain(device: int, on_forget: Callable[[int, int], None], refusal: int = 0) -> dict[int, int]:
+def drain(
+    device: int, on_forget: Callable[[int, int], None], refusal: int = 0, *, interrupts: bool = False
+) -> dict[int, int]:
     """Read every request that waits for an answer, old or new. Returns those that still do: number, node id.
 
     `on_forget` gets the node ids and lookup counts that the kernel has forgotten. The other requests stay
     unanswered, for `resend`; or fail with the errno `refusal`. Releases always stay, since no program waits
-    for them and the kernel would not repeat one that failed.
+    for them and the kernel would not repeat one that failed. With `interrupts`, a call that has got a signal
+    fails with EINTR.
     """
     buffer, waiting = bytearray(MAX_REQUEST_BYTES), dict[int, int]()
     resend(device)
@@ -50,10 +53,15 @@ def drain(device: int, on_forget: Callable[[int, int], None], refusal: int = 0) 
             for node, count in struct.iter_unpack("=QQ", buffer[IN_HEADER.size + 8 : length]):
                 on_forget(node, count)
         elif opcode == INTERRUPT:
-            continue  # the kernel sends it again with the request
+            if interrupts:  # otherwise the kernel sends it again with the request
+                _fail(device, struct.unpack_from("=Q", buffer, IN_HEADER.size)[0], errno.EINTR)
         elif refusal and opcode not in (RELEASE, RELEASEDIR):
-            with contextlib.suppress(FileNotFoundError):
-                os.write(device, OUT_HEADER.pack(OUT_HEADER.size, -refusal, unique))
+            _fail(device, unique, refusal)
         else:
             waiting[unique & REQUEST_MASK] = node
     return waiting
+
+
+def _fail(device: int, unique: int, code: int) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.write(device, OUT_HEADER.pack(OUT_HEADER.size, -code, unique))

@@ -1,5 +1,6 @@
 """A mount outlives its daemon: one that is killed, and one that `pfs remount` replaces."""
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -12,10 +13,21 @@ import pytest
 from pfsfuse.mount.supervisor.process import MAX_QUICK_DEATHS
 from tests.faults.common import BLOCK, CREATE, status_of
 from tests.harness import DAEMON_DEATHS, EXIT_TIMEOUT_S, is_mounted, pfs, refusal, wait_until
-from tests.mount.tools import python
+from tests.mount.tools import counters, python
 
 CLUSTER_SETTINGS = {"stripe_size": "64KiB"}
+KILLS = int(os.environ.get("PFS_DAEMON_KILLS", 2))
 NO_WAIT = fcntl.LOCK_EX | fcntl.LOCK_NB
+# Leaves as descriptor 77 a file whose creation was answered while the server was stopped. One program does
+# all of it, since changes are answered early only while they follow each other closely.
+EARLY_CREATE = """
+import os, signal
+for _ in range(10):
+    os.mkdir(f"{top}/busy"), os.listdir(top), os.rmdir(f"{top}/busy")
+os.statvfs(top)
+os.kill(server, signal.SIGSTOP)
+os.dup2(os.open(f"{top}/early", os.O_CREAT | os.O_WRONLY), 77)
+"""
 MAPPER = """
     import mmap, os, sys
     memory = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
@@ -188,6 +200,34 @@ def test_locks_stay_when_the_metadata_server_dies_too(shared_cluster, mount, pai
     user(os.fsync, descriptor)
 
 
+def test_what_a_successor_cannot_save_it_reports(make_cluster, programs):
+    """The server dies with changes that it has not read, and stays away for longer than `io_timeout`."""
+    cluster = make_cluster(servers=1, io_timeout="4s")
+    cluster.expect_log(*DAEMON_DEATHS, "did not outlive", "never reached the server", "calls fail with EIO")
+    cluster.expect_log("its locks were lost")
+    mount, user, other = cluster.mount(), programs(), programs()
+    locked = user(os.open, mount / "locked", CREATE)
+    user(fcntl.flock, locked, fcntl.LOCK_EX)
+    directory = user(os.open, mount.path, os.O_RDONLY)
+    user(exec, EARLY_CREATE, {"top": str(mount), "server": cluster.pid("metadata")})
+    cluster.kill("metadata")
+    mount.kill_daemon()
+
+    other.start(os.mkdir, mount / "interrupted")
+    wait_until(other.is_waiting_for_a_mount, "the call to wait")
+    other.interrupt()
+    with pytest.raises(InterruptedError):
+        other.result()
+    assert other.errno_of(os.mkdir, mount / "refused") == errno.EIO
+    cluster.restart("metadata")
+    wait_until(lambda: "has taken over" in mount.log.read_text(), "the takeover")
+
+    assert user.errno_of(os.write, 77, b"x") == user.errno_of(os.close, 77) == errno.EIO
+    assert user.errno_of(os.fsync, directory) == user.errno_of(os.write, locked, b"x") == errno.EIO
+    assert user(os.listdir, mount.path) == ["locked"]
+    other(fcntl.flock, other(os.open, mount / "locked", os.O_RDWR), NO_WAIT)
+
+
 def test_remount_loses_nothing_under_a_running_program(shared_cluster, shared_mounts, pair):
     here, there = pair
     (here / "mapped").write_bytes(bytes(BLOCK))
@@ -238,7 +278,7 @@ def test_the_old_daemon_goes_on_if_the_new_one_cannot_start(shared_cluster, shar
 def test_a_daemon_that_keeps_dying_is_given_up(shared_cluster, programs):
     shared_cluster.expect_log(*DAEMON_DEATHS, "giving up the mount")
     mount, user = shared_cluster.mount(), programs()
-    supervisor, (client,) = mount.supervisor, clients_of(shared_cluster, mount)
+    supervisor = mount.supervisor
     for _ in range(MAX_QUICK_DEATHS):
         mount.kill_daemon()
     assert supervisor.exits_within(EXIT_TIMEOUT_S)
@@ -278,3 +318,43 @@ def test_in_the_open_to_close_mode_only_open_files_are_lost(shared_cluster, pair
     mount.kill_daemon()
     assert user(Path.read_bytes, Path("file")) == b"published"
     assert user.errno_of(os.fsync, descriptor) == user.errno_of(os.close, descriptor) == errno.EIO
+    user(Path.write_bytes, Path("file"), b"again")
+    assert (pair[1] / "file").read_bytes() == b"again"
+
+
+def test_no_change_of_a_name_fails_or_is_lost_while_daemons_die(shared_cluster, mount, pair):
+    """One writer is alone in its directory and is answered early. Two share theirs, and a mapped file."""
+    program = """
+        import mmap, os, select, sys
+        os.chdir(sys.argv[1])
+        me, slot, count = sys.argv[2], int(sys.argv[3]), 0
+        memory = mmap.mmap(os.open("../mapped", os.O_RDWR), 0)
+        while not select.select([0], [], [], 0)[0]:
+            os.mkdir(f"{me}-new")
+            os.close(os.open(f"{me}-new/file", os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o444))
+            os.link(f"{me}-new/file", f"{me}-link")
+            os.rename(f"{me}-link", f"{me}-{count}")
+            os.unlink(f"{me}-new/file")
+            os.rmdir(f"{me}-new")
+            memory[slot] = count % 256
+            count += 1
+        print(count)
+    """
+    here, there = pair
+    (here / "mapped").write_bytes(bytes(BLOCK))
+    places = {"a": here / "alone", "b": here / "shared", "c": there / "shared"}
+    (here / "alone").mkdir()
+    (here / "shared").mkdir()
+    with contextlib.ExitStack() as stack:
+        writers = {
+            name: stack.enter_context(python(program, place, name, slot))
+            for slot, (name, place) in enumerate(places.items())
+        }
+        for _ in range(KILLS):
+            goal = counters(mount).get("kernel_rmdir", 0) + 10
+            has_ended = lambda: any(writer.poll() is not None for writer in writers.values())  # noqa: E731
+            wait_until(lambda goal=goal: counters(mount)["kernel_rmdir"] > goal or has_ended(), "changes", 30)
+            mount.kill_daemon()
+        counts = {name: int(ask(writer, "stop")) for name, writer in writers.items()}
+    made = {f"{name}-{number}" for name, count in counts.items() for number in range(count)}
+    assert {*os.listdir(there / "alone"), *os.listdir(there / "shared")} == made
