@@ -38,6 +38,8 @@ def main() -> None:
         _set_up_logging(start.settings)
         ledger.check_version(descriptors[0])
         config = load_config(sys.argv[1], start.settings.options.client)
+        if config.cluster != start.settings.cluster:
+            raise UserError(f"{config.path} now describes another cluster")
         from pfsfuse.mount.serve import Daemon  # here, since it raises UserError if libfuse is missing
 
         tune_process()

@@ -16,7 +16,7 @@ from pfsfuse.system import mount_calls
 FILE_SYSTEM_TYPE = "fuse.pfsfuse"
 MS_REMOUNT = 32
 MS_FLAGS = {"ro": 1, "nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16, "dirsync": 128}
-MS_FLAGS |= {"noatime": 1 << 10, "relatime": 1 << 21, "strictatime": 1 << 24}
+MS_FLAGS |= {"noatime": 1 << 10, "nodiratime": 1 << 11, "relatime": 1 << 21, "strictatime": 1 << 24}
 UNMOUNT_S = 15.0
 
 

@@ -15,16 +15,20 @@ class AccessTimes(Enum):
     NEVER = "noatime"
     RELATIVE = "relatime"  # if the last access is older than the last change, or than a day
     STRICT = "strictatime"
+    RELATIVE_FILES = "relatime,nodiratime"
+    STRICT_FILES = "strictatime,nodiratime"
 
 
 OPPOSITES = (("ro", "rw"), ("suid", "nosuid"), ("dev", "nodev"), ("exec", "noexec"), ("sync", "async"))
 KERNEL = (*(name for pair in OPPOSITES for name in pair), "dirsync")
 KERNEL += ("allow_other", "allow_root", "default_permissions")
-ACCESS_TIMES = {times.value: times for times in AccessTimes} | {"atime": AccessTimes.RELATIVE}
+ACCESS_TIMES = {name: AccessTimes(name) for name in ("noatime", "relatime", "strictatime")}
+ACCESS_TIMES["atime"] = AccessTimes.RELATIVE
+DIRECTORY_TIMES = ("diratime", "nodiratime")
 # These concern `mount` and systemd, or refine access times in ways that make no difference here.
 IGNORED = (
     *("defaults", "auto", "noauto", "user", "users", "nouser", "owner", "group", "_netdev", "nofail"),
-    *("comment", "norelatime", "nostrictatime", "nodiratime", "diratime", "lazytime", "nolazytime"),
+    *("comment", "norelatime", "nostrictatime", "lazytime", "nolazytime"),
     *("user_id", "group_id"),  # `mount -o remount` copies these two from the mount table
 )
 # Other file systems have these, and a near miss in spelling would be bad advice.
@@ -52,14 +56,16 @@ class MountOptions:
 
 def parse_options(lists: Iterable[str]) -> MountOptions:
     """Each item is a list with commas. Of two options that contradict each other, the later one holds."""
-    options = MountOptions()
+    options, times, spares_directories = MountOptions(), None, False
     for option in (word.strip() for words in lists for word in words.split(",")):
         key, has_value, value = option.partition("=")
         if option in KERNEL:
             replaced = next((pair for pair in OPPOSITES if option in pair), (option,))
             options.flags = [*(kept for kept in options.flags if kept not in replaced), option]
         elif option in ACCESS_TIMES:
-            options.times = ACCESS_TIMES[option]
+            times = ACCESS_TIMES[option]
+        elif option in DIRECTORY_TIMES:
+            spares_directories = option == "nodiratime"
         elif option == "remount":
             options.remount = True
         elif key in CLIENT_KEYS:
@@ -68,6 +74,11 @@ def parse_options(lists: Iterable[str]) -> MountOptions:
             options.client[key] = value
         elif key and key not in IGNORED and not key.lower().startswith("x-"):
             raise UserError(_complaint(option, key))
+    options.times = times or AccessTimes.NEVER
+    if spares_directories and times is not AccessTimes.NEVER:  # it asks for the times of files
+        options.times = (
+            AccessTimes.STRICT_FILES if times is AccessTimes.STRICT else AccessTimes.RELATIVE_FILES
+        )
     if "sync" in options.flags or "dirsync" in options.flags:
         options.client["dirsync"] = "true"
     return options
@@ -79,6 +90,10 @@ def _complaint(option: str, key: str) -> str:
     if key in KERNEL or key in ACCESS_TIMES:
         return f"the mount option {key} takes no value"
     # What has a value can only be meant as an option that takes one.
-    known = [*CLIENT_KEYS] if key != option else [*CLIENT_KEYS, *KERNEL, *ACCESS_TIMES, *IGNORED]
+    known = (
+        [*CLIENT_KEYS]
+        if key != option
+        else [*CLIENT_KEYS, *KERNEL, *ACCESS_TIMES, *DIRECTORY_TIMES, *IGNORED]
+    )
     nearest = difflib.get_close_matches(key, known, 1)
     return f"unknown mount option {option!r}" + "".join(f"; did you mean {name}?" for name in nearest)

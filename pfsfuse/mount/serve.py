@@ -30,6 +30,7 @@ from pfsfuse.mount.options import AccessTimes
 from pfsfuse.mount.supervisor import messages, unattended
 from pfsfuse.mount.supervisor.handover import hand_over
 from pfsfuse.mount.supervisor.ledger import Fact, Kind, Ledger
+from pfsfuse.mount.supervisor.messages import ENDING_SIGNALS
 from pfsfuse.mount.supervisor.recorder import Recorder
 from pfsfuse.mount.supervisor.repeats import Repeats
 from pfsfuse.mount.supervisor.takeover import Takeover, forget_in
@@ -148,19 +149,23 @@ class Daemon:
                 binding.mount(self._mount_point, _fuse_options(self._config, options.kernel))
                 core.table.outer = parts.kernel
             else:
+                device.state.mount_point = self._mount_point
                 binding.adopt(self._inherited_device, self._start.init_request)
                 core.table.outer = parts.kernel
                 await takeover.finish(parts, self._start.generation)
             recorder = Recorder(core, parts, ledger)
             handlers = handlers_of(parts.handlers) | binding.handlers
             has_views = mode is not strict_mode
-            handlers = Repeats(ledger, takeover.dead_handles, handlers, has_views=has_views).wrapped()
+            handlers = Repeats(ledger, takeover, handlers, has_views=has_views).wrapped()
             loop = RequestLoop(
                 recorder.wrap(handlers),
                 lambda: core.has_unreachable_server,
                 allow_root="allow_root" in options.flags,
             )
-            with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            # A second signal, such as the supervisor's copy of Ctrl-C, must not cut the last commits short.
+            for number in ENDING_SIGNALS:
+                signal.signal(number, signal.SIG_IGN)
+            with trio.open_signal_receiver(*ENDING_SIGNALS) as signals:
                 try:
                     async with trio.open_nursery() as nursery:
                         await binding.start(nursery)
@@ -199,9 +204,10 @@ class Daemon:
         name = f"{os.major(number)}:{os.minor(number)}"
         with contextlib.suppress(OSError):  # only root may
             Path(f"/sys/class/bdi/{name}/read_ahead_kb").write_text(str(READ_AHEAD_KIB))
-        if self._options.times is AccessTimes.STRICT and (entry := mount_table.find_mount(self._mount_point)):
+        times, entry = self._options.times, mount_table.find_mount(self._mount_point)
+        if entry and times not in (AccessTimes.NEVER, AccessTimes.RELATIVE):
             with contextlib.suppress(OSError):  # libfuse cannot pass it on; `mount -o remount` looks there
-                mount_table.set_flags(entry.path, entry.flags - {"relatime"} | {"strictatime"})
+                mount_table.set_flags(entry.path, entry.flags - {"relatime"} | {*times.value.split(",")})
         if not (device.has(device.Feature.POSIX_LOCKS) and device.has(device.Feature.FLOCK_LOCKS)):
             log.error("THIS KERNEL KEEPS LOCKS TO ITSELF: flock and fcntl do not exclude other mounts")
         return name

@@ -48,7 +48,12 @@ def mount(config_path: Path, directory: Path, option_lists: Iterable[str], *, fo
             raise
         log_file = None
         setup_system_logging()
-    supervisor = Supervisor(config.path, mount_point, Settings.of(options, log_file, foreground))
+    # What the kernel holds belongs to one mode, whatever the configuration says when a later daemon reads it.
+    options.client["consistency"] = config.consistency
+    if config.cache_dir:
+        options.client["cache_dir"] = str(config.cache_dir)
+    settings = Settings.of(options, log_file, foreground, config.cluster)
+    supervisor = Supervisor(config.path, mount_point, settings)
     if foreground:
         supervisor.run(announce_ready)
         return
@@ -77,12 +82,12 @@ def _change_options(directory: Path, options: MountOptions) -> None:
     # As in libfuse, a mount allows neither setuid programs nor devices unless it is asked to.
     guards = [f"no{flag}" for flag in ("suid", "dev") if flag not in options.flags]
     try:
-        mount_table.set_flags(entry.path, [*options.flags, *guards, options.times.value])
+        mount_table.set_flags(entry.path, [*options.flags, *guards, *options.times.value.split(",")])
     except OSError as error:
         busy = "; close the files that are open for writing" if error.errno == errno.EBUSY else ""
         raise UserError(f"cannot change the options of {directory}: {error.strerror}{busy}") from None
     try:
-        control.replace_daemon(entry, Settings.of(options, None, False))
+        control.replace_daemon(entry, Settings.of(options, None, False, ""))
     except UserError:
         with contextlib.suppress(OSError):
             mount_table.set_flags(entry.path, before)

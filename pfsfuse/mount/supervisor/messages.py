@@ -6,6 +6,7 @@ messages, and give each new field a default.
 
 import array
 import os
+import signal
 import socket
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from pfsfuse.mount.options import AccessTimes, MountOptions
 
 MAX_PACKET_BYTES = 1 << 16
 MAX_DESCRIPTORS = 4
+ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)  # to either process, they end the mount
 
 
 class Settings(msgspec.Struct):
@@ -27,11 +29,14 @@ class Settings(msgspec.Struct):
     times: str
     log_file: bytes  # empty for standard error in the foreground, or else for the system log
     foreground: bool
+    cluster: str = ""  # the configuration is read again, and must still be this cluster's
 
     @classmethod
-    def of(cls, options: MountOptions, log_file: Path | None, foreground: bool) -> Self:
+    def of(cls, options: MountOptions, log_file: Path | None, foreground: bool, cluster: str) -> Self:
         client = {key: os.fsencode(value) for key, value in options.client.items()}
-        return cls(options.flags, client, options.times.value, os.fsencode(log_file or ""), foreground)
+        return cls(
+            options.flags, client, options.times.value, os.fsencode(log_file or ""), foreground, cluster
+        )
 
     @property
     def options(self) -> MountOptions:

@@ -19,6 +19,7 @@ from pfsfuse.errors import UserError
 from pfsfuse.mount import mount_table
 from pfsfuse.mount.supervisor import control, messages, unattended
 from pfsfuse.mount.supervisor.child import Child
+from pfsfuse.mount.supervisor.messages import ENDING_SIGNALS
 from pfsfuse.system import mount_calls
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,6 @@ RETRY_STEP_S = 0.1  # the pause grows by this for each daemon that could not eve
 CHECK_S = 0.5  # for a daemon that lingers; any other death is a signal
 MAX_COMMANDS = 8
 MAX_DRAINING = 16
-ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 FIXED_KEYS = ("consistency", "cache_dir", "log_file")
 
 

@@ -1,8 +1,7 @@
-"""A successor's answers to what its predecessor left: repeated changes, and handles whose files are gone."""
+"""A successor's answers to what its predecessor left: repeated changes, dead handles and stale pages."""
 
 import errno
 import os
-from collections.abc import Mapping
 from functools import partial
 from struct import Struct
 
@@ -11,6 +10,7 @@ from pfsfuse.mount.fuse import structs
 from pfsfuse.mount.fuse.requests import BODY, Handler, Request
 from pfsfuse.mount.fuse.structs import IO_IN, NUMBER, Opcode
 from pfsfuse.mount.supervisor.ledger import REQUEST_MASK, Kind, Ledger, Outcome
+from pfsfuse.mount.supervisor.takeover import Takeover
 from pfsfuse.rpc.frames import Buffer
 
 MAKE_A_NAME = (Opcode.MKNOD, Opcode.MKDIR, Opcode.SYMLINK, Opcode.LINK, Opcode.CREATE)
@@ -21,6 +21,7 @@ START_WITH_A_HANDLE = (
     *(Opcode.READ, Opcode.WRITE, Opcode.FLUSH, Opcode.FSYNC, Opcode.RELEASE, Opcode.FALLOCATE, Opcode.LSEEK),
     *(Opcode.GETLK, Opcode.SETLK, Opcode.SETLKW, Opcode.COPY_FILE_RANGE),
 )
+GIVE_ATTRIBUTES = (Opcode.LOOKUP, Opcode.GETATTR, Opcode.STATX, Opcode.READDIRPLUS)
 COPY_TARGET = Struct("=24xQ")  # its handle
 
 
@@ -34,7 +35,7 @@ class Repeats:
     def __init__(
         self,
         ledger: Ledger,
-        dead_handles: Mapping[int, bool],
+        takeover: Takeover,
         handlers: dict[int, Handler],
         *,
         has_views: bool,
@@ -43,7 +44,8 @@ class Repeats:
         changes, appends = ledger[Kind.CHANGE], ledger[Kind.APPEND]
         self._changes = {unique: changes.get(unique, 3) for unique in changes}
         self._appends = {unique: appends.get(unique, 2) for unique in appends}
-        self._dead_handles, self._handlers, self._has_views = dead_handles, handlers, has_views
+        self._dead_handles, self._pages_dropped = takeover.dead_handles, takeover.pages_dropped
+        self._handlers, self._has_views = handlers, has_views
 
     def wrapped(self) -> dict[int, Handler]:
         handlers = dict(self._handlers)
@@ -51,6 +53,7 @@ class Repeats:
             (self._changes, self._change, MAKE_A_NAME + REPLY_WITH_NOTHING),
             (self._appends, self._append, (Opcode.WRITE,)),
             (self._dead_handles, self._use_handle, START_WITH_A_HANDLE),
+            (self._pages_dropped is not None, self._after_pages, GIVE_ATTRIBUTES),
         ):
             for opcode in opcodes if is_needed else ():
                 handlers[opcode.value] = partial(wrapper, handlers[opcode])
@@ -117,6 +120,12 @@ class Repeats:
         if request.opcode == Opcode.RELEASE or (request.opcode == Opcode.FLUSH and not is_writable):
             return b""
         raise fail(errno.EIO, "the descriptor did not outlive the last daemon")
+
+    async def _after_pages(self, handler: Handler, request: Request) -> Buffer | None:
+        """The kernel reads from its cached pages as soon as it has a file's attributes again."""
+        if self._pages_dropped is not None and not self._pages_dropped.is_set():
+            await self._pages_dropped.wait()
+        return await handler(request)
 
     async def _ask(self, original: Request, opcode: Opcode, node_id: int, body: bytes) -> bytes:
         """Run another handler on behalf of a request."""

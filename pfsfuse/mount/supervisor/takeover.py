@@ -16,6 +16,7 @@ from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import device
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.kernel_cache.dentry_cache import NAME_TIMEOUT_S, TIMEOUT_SLACK_S
+from pfsfuse.mount.kernel_cache.nodes import Node
 from pfsfuse.mount.modes import Parts
 from pfsfuse.mount.supervisor import unattended
 from pfsfuse.mount.supervisor.ledger import Fact, Kind, Ledger, Outcome
@@ -24,6 +25,7 @@ from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import succession as wire
 from pfsfuse.protocol.messages.base import Ping
 from pfsfuse.protocol.messages.metadata import Lock, MetadataReply
+from pfsfuse.protocol.ranges import INFINITY
 
 log = logging.getLogger(__name__)
 GENERATION_SHIFT = 40  # each daemon has this many bits of handle numbers to itself
@@ -53,10 +55,12 @@ class Takeover:
 
     def __init__(self, core: Core, ledger: Ledger, vacant_since: float) -> None:
         self.dead_handles: dict[int, bool] = {}  # their files are gone; True if they were open for writing
+        self.pages_dropped: trio.Event | None = None  # present if the kernel may have stale ones until then
         self._core, self._ledger, self._vacant_since = core, ledger, vacant_since
         self._predecessors = list(ledger[Kind.SESSION])
         self._waiting: dict[int, int] = {}  # the unanswered requests, and their node ids
         self._leased: set[int] = set()
+        self._covered: set[int] = set()  # the files whose tokens were inherited
         self._has_lost_changes = False
 
     async def begin(self, descriptor: int) -> None:
@@ -89,7 +93,10 @@ class Takeover:
         await self._inherit(parts, open_files)
         self._report_losses()
         await core.session.ask(Ping())  # its reply comes behind the fences' revocations
-        core.table.outer.drop_all_bytes()  # some pages may have lost their tokens
+        core.table.outer.drop_all_bytes()  # this needs the request loop, for pages that are locked or dirty
+        if uncovered := [parts.nodes[ino] for ino in open_files.keys() - self._covered]:
+            self.pages_dropped = trio.Event()
+            core.nursery.start_soon(_set_when_dropped, uncovered, self.pages_dropped)
         device.resend()
 
     async def _cut_off(self, client: int) -> None:
@@ -176,7 +183,11 @@ class Takeover:
 
         def apply(reply: wire.Inherited, _: bool) -> None:
             for inode in core.table.apply(MetadataReply(0, reply.entries, [])):
+                self._covered.add(inode.ino)
                 core.table.release(inode)
+            for ino, inode in open_files.items():
+                if inode.file and ino not in self._covered:  # no later token may vouch for its old pages
+                    core.table.lose_file(inode.file)
             for lock, handle in locks:
                 if reply.is_leased:
                     parts.locks.restore(lock, handle)
@@ -218,6 +229,15 @@ class Takeover:
     def _lock_holder(self) -> int:
         facts = self._ledger[Kind.FACT]
         return facts.get(Fact.LOCK_HOLDER)[0] if Fact.LOCK_HOLDER in facts else 0
+
+
+async def _set_when_dropped(nodes: list[Node], dropped: trio.Event) -> None:
+    """A reopened file counts as cached up to infinity, until its pages have been invalidated."""
+    with trio.move_on_after(INVALIDATION_S):
+        for node in nodes:
+            while node.pages and INFINITY - 1 in node.pages.cached:
+                await node.pages.changed.wait()
+    dropped.set()
 
 
 def _signed(word: int) -> int:

@@ -30,7 +30,7 @@ def resend(device: int) -> None:
 def drain(
     device: int, on_forget: Callable[[int, int], None], refusal: int = 0, *, interrupts: bool = False
 ) -> dict[int, int]:
-    """Read every request that waits for an answer, old or new. Returns those that still do: number, node id.
+    """Read every request that waits for an answer, old or new. Returns the node ids of those that still do.
 
     `on_forget` gets the node ids and lookup counts that the kernel has forgotten. The other requests stay
     unanswered, for `resend`; or fail with the errno `refusal`. Releases always stay, since no program waits

@@ -101,7 +101,9 @@ class Succession:
             sessions.by_client[old] for old in set(request.clients) - {client} if old in sessions.by_client
         ]
         holder = self._leased(request.holder, job) if request.holder in request.clients else None
-        files = [file for file in map(self._store.find, set(request.open_files)) if file and file.recipe]
+        files = [
+            file for file in map(self._store.find, dict.fromkeys(request.open_files)) if file and file.recipe
+        ]
         takes = self._tokens_of(holder.client, files) if holder else []
         # Whatever can fail comes before the first change in memory.
         self._store.reserve_ids()
@@ -127,12 +129,16 @@ class Succession:
         takes, room = [], MAX_INHERITED_RANGES
         for file in files:
             if holding := self._tokens.holdings(file.ino).get(client):
-                for write, spans in (True, holding.write), (False, holding.read):
-                    for span in spans:
-                        extents = extents_within(self._store, file, span)
-                        if len(extents) // 16 < room:
-                            room -= 1 + len(extents) // 16
-                            takes.append((file, Take(write, span, span), extents))
+                own = [
+                    (file, Take(write, span, span), extents_within(self._store, file, span))
+                    for write, spans in ((True, holding.write), (False, holding.read))
+                    for span in spans
+                ]
+                if (cost := sum(1 + len(extents) // 16 for _, _, extents in own)) <= room:
+                    takes += (
+                        own  # all of a file's or none, since the successor trusts its pages if it has any
+                    )
+                    room -= cost
         return takes
 
     def _entry(self, client: int, inode: Attributes) -> Entry:

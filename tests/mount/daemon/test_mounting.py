@@ -132,18 +132,19 @@ def test_remounting_read_only_and_back(shared_cluster, tmp_path):
     assert "consistency cannot change" in fixed
 
 
-def test_in_the_foreground_it_stays_and_ends_with_ctrl_c(shared_cluster):
-    mount = shared_cluster.mount_point()
+def test_in_the_foreground_it_stays_and_ends_with_ctrl_c(shared_cluster, shared_mounts, programs):
+    mount, user = shared_cluster.mount_point(), programs()
     command = [PFS, "mount", "-f", shared_cluster.config_path, mount]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
             assert "mounted" in process.stderr.readline()
             mount.kill_daemon()
-            (mount / "foreground").touch()
+            user(os.write, user(os.open, mount / "foreground", os.O_WRONLY | os.O_CREAT), b"in the cache")
         finally:
             os.killpg(process.pid, signal.SIGINT)
         assert "starting another" in process.stderr.read()
     assert process.returncode == 0 and not is_mounted(mount.path)
+    assert (shared_mounts[0] / "foreground").read_bytes() == b"in the cache"
 
 
 def test_an_unreachable_server_is_named(cluster):

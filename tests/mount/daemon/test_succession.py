@@ -32,7 +32,10 @@ MAPPER = """
     import mmap, os, sys
     memory = mmap.mmap(os.open(sys.argv[1], os.O_RDWR), 0)
     for line in sys.stdin:
-        print(eval(line))
+        try:
+            print(eval(line))
+        except OSError as error:
+            print(error.errno)
 """
 
 
@@ -200,6 +203,35 @@ def test_locks_stay_when_the_metadata_server_dies_too(shared_cluster, mount, pai
     user(os.fsync, descriptor)
 
 
+def test_a_successor_that_is_too_late_shows_and_writes_nothing_stale(shared_cluster, mount, pair, programs):
+    shared_cluster.expect_log("was evicted", "lease ran out", "stores into a mapping")
+    here, there = pair
+    user = programs()
+    for name in "mapped", "read", "locked":
+        (there / name).write_bytes(b"old".ljust(16 * BLOCK))
+    read, locked = user(os.open, here / "read", os.O_RDONLY), user(os.open, here / "locked", os.O_RDWR)
+    assert user(os.pread, read, 16 * BLOCK, 0).startswith(b"old")
+    user(fcntl.flock, locked, fcntl.LOCK_EX)
+    before, supervisor = (there / "read").stat(), mount.supervisor
+    with python(MAPPER, here / "mapped") as mapper:
+        ask(mapper, "memory.write(b'bad')")
+        supervisor.freeze()
+        try:
+            mount.kill_daemon()
+            pfs("evict", shared_cluster.config_path, *clients_of(shared_cluster, mount))
+            for name in "mapped", "read":
+                with (there / name).open("r+b") as file:
+                    file.write(b"new")
+            os.utime(there / "read", ns=(before.st_atime_ns, before.st_mtime_ns))  # no hint for the kernel
+        finally:
+            supervisor.thaw()
+        wait_until(lambda: clients_of(shared_cluster, mount), "the successor to join")
+        assert (here / "read").read_bytes().startswith(b"new") and user(os.pread, read, 3, 0) == b"new"
+        assert ask(mapper, "memory.flush()") == str(errno.EIO)
+    assert user.errno_of(os.write, locked, b"unguarded") == errno.EIO
+    assert (there / "mapped").read_bytes().startswith(b"new")
+
+
 def test_what_a_successor_cannot_save_it_reports(make_cluster, programs):
     """The server dies with changes that it has not read, and stays away for longer than `io_timeout`."""
     cluster = make_cluster(servers=1, io_timeout="4s")
@@ -265,10 +297,12 @@ def test_remount_loses_nothing_under_a_running_program(shared_cluster, shared_mo
 def test_the_old_daemon_goes_on_if_the_new_one_cannot_start(shared_cluster, shared_mounts, pair, tmp_path):
     assert "not in a pfsfuse mount" in refusal("remount", tmp_path)
     config, old = shared_cluster.config_path, shared_mounts[0].pid
-    text = config.read_text()
+    text, cluster = config.read_text(), shared_cluster.config.cluster
     config.write_text(f"cache_sise = 1\n{text}")
     try:
         assert "unknown key 'cache_sise'" in refusal("remount", shared_mounts[0])
+        config.write_text(text.replace(cluster, "other"))
+        assert "another cluster" in refusal("remount", shared_mounts[0])
     finally:
         config.write_text(text)
     (pair[0] / "file").touch()
@@ -350,9 +384,9 @@ def test_no_change_of_a_name_fails_or_is_lost_while_daemons_die(shared_cluster, 
             name: stack.enter_context(python(program, place, name, slot))
             for slot, (name, place) in enumerate(places.items())
         }
+        has_ended = lambda: any(writer.poll() is not None for writer in writers.values())  # noqa: E731
         for _ in range(KILLS):
             goal = counters(mount).get("kernel_rmdir", 0) + 10
-            has_ended = lambda: any(writer.poll() is not None for writer in writers.values())  # noqa: E731
             wait_until(lambda goal=goal: counters(mount)["kernel_rmdir"] > goal or has_ended(), "changes", 30)
             mount.kill_daemon()
         counts = {name: int(ask(writer, "stop")) for name, writer in writers.items()}
