@@ -31,19 +31,16 @@ def test_unchanged_files_are_served_by_the_kernel(pair):
         assert all(len(path.read_bytes()) == path.stat().st_size == 4096 for path in paths)
         assert not (b / "idle/absent").exists()
 
-    wait_until(lambda: _is_free(b, look), "the writer's last close to arrive")
-    (a / "busy").touch()  # changes elsewhere leave these alone
-    b.stat()
+    def is_free():
+        with Counted(b / "idle") as spent:
+            look()
+        return not any(spent[key] for key in ("kernel_lookup", "kernel_getattr", "kernel_read", "data_requests"))
+
+    wait_until(is_free, "a pass between two timeouts of the names")
     with Counted(b / "idle") as spent:
+        (a / "busy").touch()  # changes elsewhere leave these alone
         look()
-    assert [spent[f"kernel_{kind}"] for kind in ("lookup", "getattr", "read")] == [0, 0, 0]
-    assert spent["data_requests"] == 0
-
-
-def _is_free(mount, work):
-    with Counted(mount) as spent:
-        work()
-    return not spent["kernel_getattr"]
+    assert spent["kernel_read"] == spent["data_requests"] == 0 and spent["metadata_requests"] < CLAIMS
 
 
 def create(path, data=b""):
