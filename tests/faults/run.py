@@ -35,7 +35,8 @@ EXPECTED_LOGS = (
 LOGS_OF_A_LOST_LEASE = (
     "cannot patch block .* it is missing",
     r"inode \d+ \(''\) has no good copy",
-    "a read failed: .*generation",
+    "(a read failed|could not sync).*generation",
+    "stores into a mapping of .* are lost",
 )
 
 

@@ -26,8 +26,8 @@ from pfsfuse.servers.metadata.tokens.dispatcher import Job
 log = logging.getLogger(__name__)
 REBALANCING = "rebalancing"  # the counter that says whether to resume after a restart
 TOLERANCE = 0.03  # of a server's fair part of the data
-MAX_PASSES = 8  # programs that keep writing could otherwise keep it going for ever
-MAX_FAILED_PASSES = 3
+MAX_PASSES = 3  # of each kind; programs that keep writing could otherwise keep it going for ever
+MIN_GAIN = 0.25  # of the excess, for which another pass is worth it
 RETRY_S = 1.0
 GARBAGE_WITHIN_S = 30.0
 
@@ -112,7 +112,7 @@ class Balance:
 
 
 class Rebalancer:
-    """Goes over all files, a pass at a time, and migrates what `Balance` picks, until a pass moves nothing.
+    """Goes over all files, a pass at a time, and migrates what `Balance` picks, until that gains little.
 
     Each pass starts from the servers' own figures. So the only state to keep for a restart is whether a
     rebalance is wanted. Servers that are down, draining or rebuilding take no part.
@@ -167,35 +167,39 @@ class Rebalancer:
         log.info("rebalancing moved %d bytes of %d files", progress.moved_bytes, progress.moved_files)
 
     async def _passes(self, progress: wire.RebalanceProgress) -> None:
-        keep_spread, failed_passes = True, 0
-        for _ in range(MAX_PASSES):
-            balance, moved_before = await self._measure(), progress.moved_files
-            progress.left_bytes, progress.error = balance.excess_bytes, ""
-            move = partial(self._move, balance, progress, keep_spread)
-            for _, inodes in inode_pages(self._store):
+        """First keeping each file spread, then without that limit; each for as long as passes gain much."""
+        balance = await self._measure()
+        for keep_spread in True, False:
+            for _ in range(MAX_PASSES):
+                progress.left_bytes = excess_bytes = balance.excess_bytes
                 if balance.is_even or not self._is_wanted:
+                    progress.error = ""
                     break
-                await for_each([file for file in inodes if file.blocks], move, FILES_AT_ONCE)
-                await trio.lowlevel.checkpoint()
-            if not self._is_wanted:
-                return
-            if progress.moved_files > moved_before:
-                continue
-            if progress.error and (failed_passes := failed_passes + 1) < MAX_FAILED_PASSES:
-                await trio.sleep(RETRY_S)
-            elif keep_spread and not balance.is_even:
-                keep_spread = False
-            else:
-                break
+                await self._pass(balance, progress, keep_spread)
+                if progress.error:
+                    await trio.sleep(RETRY_S)
+                balance = await self._measure()
+                if balance.excess_bytes > (1 - MIN_GAIN) * excess_bytes and not progress.error:
+                    break
+        progress.left_bytes = balance.excess_bytes
         if left_out := self._registry.candidates().keys() - balance.servers:
             progress.error = f"it left out {', '.join(sorted(left_out))} (down, failed or rebuilding)"
+
+    async def _pass(self, balance: Balance, progress: wire.RebalanceProgress, keep_spread: bool) -> None:
+        progress.error, move = "", partial(self._move, balance, progress, keep_spread)
+        for _, inodes in inode_pages(self._store):
+            if balance.is_even or not self._is_wanted:
+                return
+            await for_each([file for file in inodes if file.blocks], move, FILES_AT_ONCE)
+            await trio.lowlevel.checkpoint()
 
     async def _measure(self) -> Balance:
         """Waits for deletions first: until then the servers count what has moved away as used."""
         members, database = self._registry.members, self._store.database
         with trio.move_on_after(GARBAGE_WITHIN_S):
-            while any(member.up and has_garbage(database, name) for name, member in members.items()):
-                await trio.sleep(0.05)
+            for name, member in list(members.items()):
+                while member.up and has_garbage(database, name):
+                    await trio.sleep(0.05)
         await self._registry.refresh()
         healths = {
             name: member.health
