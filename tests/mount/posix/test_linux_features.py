@@ -3,6 +3,7 @@ files without a name, whiteouts, birth times and file handles. Most of it needs 
 
 import ctypes
 import errno
+import fcntl
 import os
 import stat
 import struct
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from pfsfuse.mount.fuse.request_log import ON, SWITCH_IOCTL
 from tests.mount.tools import NOBODY, shell
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
@@ -207,3 +209,17 @@ def test_file_handles_outlive_the_kernels_cache(mounts, pair):
     finally:
         os.close(descriptor)
     assert error_of(open_handle, b, gone) == "ESTALE"
+
+
+def test_allow_root_keeps_other_users_out_and_only_root_switches_the_log(shared_cluster):
+    private, public = shared_cluster.mount("allow_root"), shared_cluster.mount("allow_other")
+    shell("echo x >readable; chmod 644 readable; chmod 755 .", private.path)
+    assert nobody_can("cat readable", public.path)
+    assert not nobody_can("cat readable", private.path)
+    folder = os.open(public, os.O_RDONLY)
+    os.seteuid(NOBODY)
+    try:
+        assert error_of(fcntl.ioctl, folder, SWITCH_IOCTL, struct.pack("=I", ON)) == "EPERM"
+    finally:
+        os.seteuid(0)
+        os.close(folder)
