@@ -425,6 +425,18 @@ def test_implied_directories_go_with_their_last_key_and_others_stay(bucket):
     assert not bucket.path.exists()
 
 
+def test_puts_survive_deletes_that_remove_their_directories(bucket):
+    def churn(name):
+        for n in range(12):
+            bucket.put(f"a/b/{name}", b"%d" % n)
+            assert bucket.get(f"a/b/{name}") == b"%d" % n
+            bucket.delete_object(Key=f"a/b/{name}")
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(churn, "xyz"))
+    assert os.listdir(bucket.path) == []
+
+
 def test_a_key_that_cannot_be_a_path_is_refused(gateway, bucket):
     bucket.put("d/file")
     for key, code in {

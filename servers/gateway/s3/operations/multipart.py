@@ -237,7 +237,7 @@ def _copied_range(request: Request, size: int) -> range:
 
 
 def _named_parts(document: Element) -> dict[int, Element]:
-    """By part number, in order."""
+    """By part number, in order. A client that sent a part again may name it twice; the later one counts."""
     elements = document.findall("Part")
     texts = [element.findtext("PartNumber", "").strip() for element in elements]
     if not 0 < len(texts) <= MAX_PARTS or not all(re.fullmatch("[0-9]{1,5}", text) for text in texts):
@@ -245,7 +245,7 @@ def _named_parts(document: Element) -> dict[int, Element]:
             "MalformedXML", f"an upload is completed with 1 to {MAX_PARTS} parts, each with a number"
         )
     numbers = list(map(int, texts))
-    if any(earlier >= later for earlier, later in itertools.pairwise(numbers)):
+    if any(earlier > later for earlier, later in itertools.pairwise(numbers)):
         raise S3Error("InvalidPartOrder", "the parts must be in ascending order of their numbers")
     return dict(zip(numbers, elements, strict=True))
 
