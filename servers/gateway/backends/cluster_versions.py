@@ -56,7 +56,7 @@ class HeldVersion:
             count = min(count, self.saved.around(offset)[1] - offset)
             if self._copy and offset in self.saved:
                 return os.pread(self._copy.fileno(), count, offset)
-            data, _ = await self._core.reader.read(self._handle, offset, count)
+            data, _ = await self._core.reader.read(self._handle, offset, count, self._wanted_to)
             if self.is_gone or self.file.lost:
                 raise fail(errno.EIO, "the file changed while it was being read")
             if not self.saved.overlaps(offset, offset + count):  # or these may be a writer's newer bytes
