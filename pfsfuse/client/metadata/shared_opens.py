@@ -118,9 +118,11 @@ class SharedOpens:
         if not isinstance(notice, wire.NewSize):
             await self.finish_closes(notice.ino)
         elif inode and (file := inode.file):
-            if notice.content == (file.recipe.object, file.recipe.generation) and not inode.is_current:
+            is_same = notice.content == (file.recipe.object, file.recipe.generation)
+            if is_same and not inode.is_current:
                 file.size = max(file.size, notice.size)
-            await self.kernel.raise_size(inode, notice.size)
+            if is_same or not file.read:  # with a token our recipe is the latest, so a truncation overtook it
+                await self.kernel.raise_size(inode, notice.size)
         if self._session.connection is connection:
             self._session.notify(wire.Noticed(notice.id))
 

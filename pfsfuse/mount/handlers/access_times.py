@@ -21,7 +21,8 @@ class AccessRecorder:
     """
 
     def __init__(self, core: Core, policy: AccessTimes) -> None:
-        self.is_strict = policy is AccessTimes.STRICT
+        options = policy.value.split(",")
+        self.is_strict, self._skips_directories = "strictatime" in options, "nodiratime" in options
         self._core = core
         if self.is_strict:
             device.state.declined |= device.Feature.CACHE_SYMLINKS
@@ -29,7 +30,7 @@ class AccessRecorder:
     def is_due(self, inode: Inode) -> bool:
         known = inode.view()
         age_ns = time.time_ns() - known.accessed
-        if known.flags & NO_ATIME:
+        if known.flags & NO_ATIME or (self._skips_directories and known.is_directory):
             return False
         if self.is_strict:
             return not 0 <= age_ns < TICK_NS or known.accessed <= known.changed

@@ -1,6 +1,5 @@
 """The handlers for open files in the strict mode."""
 
-import contextlib
 import errno
 import os
 
@@ -9,7 +8,6 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.metadata.tokens import file_of
 from pfsfuse.errors import fail
-from pfsfuse.mount import callers
 from pfsfuse.mount.fuse import device, structs
 from pfsfuse.mount.fuse.receipts import receipts
 from pfsfuse.mount.fuse.requests import BODY, Request, is_dying
@@ -17,7 +15,6 @@ from pfsfuse.mount.fuse.structs import (
     IO_DIRECT,
     IO_IN,
     NUMBER,
-    PAGE,
     SIZE_OUT,
     WRITE_KILL_PRIVILEGES,
     WRITE_MAPPED,
@@ -26,21 +23,18 @@ from pfsfuse.mount.handlers.attributes import attribute_change
 from pfsfuse.mount.handlers.file_base import KEEP_SIZE, ZEROING, FileHandlers
 from pfsfuse.mount.handlers.file_rules import SET_ID_BITS, check_open_flags, check_opening
 from pfsfuse.mount.handlers.locks import LockHandlers
-from pfsfuse.mount.handlers.open_file import OpenFile
+from pfsfuse.mount.handlers.open_file import KernelSizes, OpenFile
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
-from pfsfuse.mount.kernel_cache.mappings import Mappings, store_size
+from pfsfuse.mount.kernel_cache.mappings import Mappings
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
 from pfsfuse.mount.kernel_cache.page_cache import PageCache
 from pfsfuse.mount.options import AccessTimes
-from pfsfuse.protocol.attributes import APPEND_ONLY
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import GetSpace
-from pfsfuse.protocol.messages.open_files import WATCHING
-from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, units_of
+from pfsfuse.protocol.ranges import EVERYTHING, units_of
 from pfsfuse.rpc.frames import Buffer
 
 OPEN_TO_RUN = 0x20  # the kernel's __FMODE_EXEC, among the flags of an open by execve
-LOOKS_PER_SIZE = 64
 MAX_RESERVED_BYTES = 16 << 20  # fallocate reserves by writing zeros, which takes too long for more
 
 
@@ -63,6 +57,7 @@ class Handlers(FileHandlers):
         super().__init__(core, nodes, kernel, locks, access_times)
         self.files: dict[int, OpenFile] = {}
         self._pages, self._mappings, self._opens = pages, mappings, core.tokens.opens
+        self._sizes = KernelSizes(core, mappings)
 
     def add_file(self, fh: int, node: Node, flags: int, thread: int = 0) -> OpenFile:
         """The one place where an open file is made. It asks no server."""
@@ -72,7 +67,7 @@ class Handlers(FileHandlers):
         if access == os.O_RDWR:
             self._mappings.opened(node, handle, thread)
         elif access == os.O_WRONLY and flags & os.O_APPEND:
-            self._set_needs_size(file, False)
+            self._sizes.set_needs_size(file, False)
         if flags & OPEN_TO_RUN:
             self._opens.running[node.inode.ino] += 1
         return file
@@ -103,7 +98,7 @@ class Handlers(FileHandlers):
         if file.flags & os.O_ACCMODE == os.O_RDWR:
             self._mappings.closed(file.node, file.handle)
         elif not file.needs_size:
-            self._set_needs_size(file, True)
+            self._sizes.set_needs_size(file, True)
         if file.flags & OPEN_TO_RUN:
             opens.running[inode.ino] -= 1
             if not opens.running[inode.ino]:
@@ -118,7 +113,10 @@ class Handlers(FileHandlers):
             check_open_flags(node.inode.attributes, flags)
         if flags & os.O_TRUNC:
             await self._truncate(request, node, 0, bool(how & structs.OPEN_KILL_PRIVILEGES))
-        return await self._open(request, node, flags)
+        reply = await self._open(request, node, flags)
+        if flags & os.O_TRUNC and (node.inode.handles > 1 or not node.inode.is_current):
+            self._sizes.emptied(request, node, self.files.values())
+        return reply
 
     async def create(self, request: Request) -> bytes:
         parent, change, flags, kills = self._creation(request)
@@ -166,7 +164,7 @@ class Handlers(FileHandlers):
                 if on_append := self._core.writer.on_append:
                     on_append(offset)
         else:
-            append = await self._is_append(file, offset, flags, request.pid, is_shared)
+            append = await self._sizes.is_append(file, offset, flags, request.pid, is_shared)
             min_size, file.min_size = file.min_size if file.is_before_the_end(0) else 0, 0
             await self._pages.write(node, file.handle, offset, data, append=append, buffered=buffered)
             file.note_size(max(min_size, offset + size))
@@ -235,38 +233,18 @@ class Handlers(FileHandlers):
         inode, fh, access = node.inode, next(self._handle_numbers), flags & os.O_ACCMODE
         file = self.add_file(fh, node, flags, request.pid)
         try:
-            if not inode.is_current:
-                await self._watch(file)
-            if access != os.O_RDONLY and file_of(inode).size:
-                await self._note_kernel_size(file)
+            is_shared = not inode.is_current
+            if is_shared or (access != os.O_RDONLY and file_of(inode).size):
+                await self._sizes.opened(file)
+            if flags & OPEN_TO_RUN and is_shared:  # a writer elsewhere loses its tokens
+                tokens = self._core.tokens
+                tokens.end(*await tokens.begin(inode, EVERYTHING, write=False))
             if access == os.O_RDWR:
                 await self._pages.claim_cached(node)
         except BaseException:
             self.remove_file(fh)
             raise
         return structs.OPEN_OUT.pack(fh, self._caching(file))
-
-    async def _note_kernel_size(self, file: OpenFile) -> None:
-        """Where a wrong `min_size` would misplace an append, the kernel is given that size first."""
-        inode = file.node.inode
-        file.note_size(INFINITY)
-        if file.flags & os.O_APPEND or inode.ino in self._opens.reported:
-            if inode.handles > 1:
-                await self._mappings.raise_size(inode, file.min_size)
-            else:  # no page can be locked
-                with contextlib.suppress(FileNotFoundError):
-                    store_size(inode.ino, file.min_size)
-
-    async def _watch(self, file: OpenFile) -> None:
-        """Another client may be writing. One that is loses its tokens if the file is to run as a program."""
-        inode, tokens = file.node.inode, self._core.tokens
-        if file.needs_size and not self._opens.reported.get(inode.ino, 0) & WATCHING:
-            await self._opens.watch(inode)
-        else:
-            self._opens.report(inode)
-        if file.flags & OPEN_TO_RUN:
-            await self._names.attributes(inode)  # behind the report, and with the writers' sizes
-            tokens.end(*await tokens.begin(inode, EVERYTHING, write=False))
 
     def _caching(self, file: OpenFile) -> int:
         """Descriptors that only write, or append, bypass the page cache: it would split and misplace
@@ -279,48 +257,6 @@ class Handlers(FileHandlers):
         if bypasses and device.has(device.Feature.DIRECT_IO_ALLOW_MMAP):
             return structs.OPEN_KEEP_CACHE | structs.OPEN_DIRECT_IO
         return 0 if accesses and accesses.is_due(file.node.inode) else structs.OPEN_KEEP_CACHE
-
-    async def _is_append(self, file: OpenFile, offset: int, flags: int, thread: int, is_shared: bool) -> bool:
-        content, state = file_of(file.node.inode), file.node.pages
-        is_only_writing = file.flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY
-        if file.is_in_place(offset, flags, is_shared) and not (
-            is_shared and is_only_writing and not file.looks
-        ):
-            if offset != content.size:
-                return False
-            is_busy = content.uses or (
-                state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY))
-            )
-            if not is_busy and self._core.session.is_valid:  # so the end will not move
-                return bool(
-                    flags & (os.O_APPEND | os.O_DSYNC) or content.inode.attributes.flags & APPEND_ONLY
-                )
-        call = await callers.system_call(thread)
-        append = callers.asks_to_append(call)
-        if is_only_writing:
-            await self._note_caller(file, is_plain=append is None and callers.is_synchronous(call))
-        return bool(flags & os.O_APPEND) if append is None else append
-
-    async def _note_caller(self, file: OpenFile, *, is_plain: bool) -> None:
-        """A descriptor that only writes, by calls that can be seen, does not make other writers wait.
-
-        Now and then its kernel is given the size all the same, as writes below that need no look.
-        """
-        file.looks += 1
-        if is_plain and not file.looks % LOOKS_PER_SIZE:
-            await self._names.attributes(file.node.inode)
-            await self._note_kernel_size(file)
-        elif is_plain == file.needs_size:
-            self._set_needs_size(file, not is_plain)
-            if not file.node.inode.is_current:
-                await self._watch(file)
-
-    def _set_needs_size(self, file: OpenFile, needs_size: bool) -> None:
-        counts, ino = self._opens.write_only, file.node.inode.ino
-        counts[ino] += file.needs_size - needs_size
-        file.needs_size = needs_size
-        if not counts[ino]:
-            del counts[ino]
 
     async def _truncate(
         self, request: Request, node: Node, size: int, drops_set_id_bits: bool, fh: int | None = None

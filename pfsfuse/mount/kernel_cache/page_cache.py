@@ -21,6 +21,7 @@ from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, RangeSet, overl
 from pfsfuse.rpc.frames import Buffer
 
 RECHECK_S = 0.002
+SHORT_READ_S = 0.02  # for the reader to take in the reply, which an invalidation would disturb too
 MAX_RANGES = 4096
 WRITE_TOKEN_REFUSALS = errno.EPERM, errno.ETXTBSY, errno.EROFS, errno.ENOSPC, errno.EDQUOT
 
@@ -53,6 +54,7 @@ class PageCache:
         if cached and state.cached:
             state.cached.remove(*io.span)
         _arrive(state, io)
+        token_requests = self._core.counters.token_requests
         try:
             while True:
                 if state.ios[0] is not io:
@@ -70,6 +72,8 @@ class PageCache:
                     if not (state.cached or state.is_purging):
                         state.file = node.inode.file  # the lease may have been lost meanwhile
                     _note_cached(state, io.span)
+                    if len(data) < length and token_requests != self._core.counters.token_requests:
+                        self._doubt_end(node, offset + len(data))
                     return data
                 await state.changed.wait()
         finally:
@@ -223,6 +227,17 @@ class PageCache:
                 core.tokens.end(file, use)
             await core.names.attributes(inode)  # other writers are asked with nothing pinned
             size_is_known = True
+
+    def _doubt_end(self, node: Node, end: int) -> None:
+        """A short read tells the kernel of another client's truncation, but not if anything else has touched
+        the attributes while it waited. Then zeros would stay cached past the end, so drop them soon."""
+
+        async def drop() -> None:
+            await trio.sleep(SHORT_READ_S)
+            await self.drop(node, (end // PAGE, INFINITY))
+
+        if node.inode.ino in self._core.tokens.opens.reported:
+            self._core.nursery.start_soon(drop)
 
     async def _purge_behind(self, node: Node, barrier: PageIo) -> None:
         state, file = node.page_state(), node.inode.file

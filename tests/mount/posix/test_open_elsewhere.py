@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -147,6 +148,24 @@ def test_an_append_per_call_follows_a_truncation_elsewhere(pair):
         os.truncate(pair[0] / "log", 1)
         write_with(RWF_APPEND, log.fileno(), b"b", 0)
         assert [(mount / "log").read_bytes() for mount in pair] == [b"ab"] * 2
+
+
+def test_appends_stay_at_the_end_while_the_file_is_emptied_again_and_again(shared_cluster, pair):
+    def append(side):
+        with (pair[side] / "log").open("ab", 0) as log:
+            for turn in range(150):
+                log.write(b"<%s>" % (b"x" * (turn % 7)))
+
+    def empty():
+        with pfsfuse.connect(shared_cluster.config.path) as client:  # a kernel's read may be padded
+            reader = client.open(f"/{pair[0].name}/log")
+            for _ in range(30):
+                assert re.fullmatch(rb"(<x*>)*", client.read(reader, 8192, 0).data)
+                os.close(os.open(pair[0] / "log", os.O_WRONLY | os.O_TRUNC))
+
+    (pair[0] / "log").touch()
+    together(partial(append, 0), partial(append, 1), empty)
+    assert re.fullmatch(rb"(<x*>)*", (pair[1] / "log").read_bytes())
 
 
 def test_a_write_in_place_through_an_appending_descriptor(pair):
