@@ -16,6 +16,8 @@ from pfsfuse.protocol.messages.metadata import GetAttributes, SetAttributes
 
 
 class Files:
+    """Opens files on copies in the disk cache, and keeps track of them so that none is lost at the end."""
+
     def __init__(self, core: Core, cache: DiskCache) -> None:
         self._core, self._cache = core, cache
         self._versions = Versions(core, cache)

@@ -43,6 +43,12 @@ class Opened(NamedTuple):
 
 
 class Descriptors:
+    """The open descriptors, by handle. A view is open on one version, or on one writer's private copy.
+
+    An open that meets a view of anything else is refused with ESTALE, so that the kernel looks the name up
+    again. Changes are published by the close that seems to be the last, or else at the release.
+    """
+
     def __init__(self, files: Files, views: Views) -> None:
         self._files, self._views = files, views
         self._open: dict[int, Descriptor] = {}
