@@ -7,6 +7,7 @@ KERNEL = "kernel_"
 
 
 def client_reading(core: Core) -> Reading:
+    """What the mount's /metrics and /health routes answer."""
     session, counters = core.session, core.counters.as_dict()
     metrics = [Metric("mount_lease_valid", "1 while the cache may be used", int(session.is_valid))]
     for key, value in core.metrics().items():

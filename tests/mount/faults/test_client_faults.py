@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from tests.faults.common import BLOCK, CREATE
-from tests.faults.run import LEASE_LOSSES
 from tests.harness import wait_until
 
+LEASE_LOSSES = "lease ran out", "lost its lease", "were lost with the lease", "lost a write to .*generation"
 CLUSTER_SETTINGS = {"lease": "3s", "stripe_size": "64KiB", "cache_size": "256KiB"}
 
 
