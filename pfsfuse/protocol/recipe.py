@@ -84,8 +84,6 @@ class Recipe(Record):
         )
         return first, end
 
-    share, share_size, share_blocks = object_ref, column_size, column_blocks  # earlier names
-
     def file_block(self, column: int, block_in_object: int) -> int:
         per_stripe = self.stripe_size // self.block_size
         rounds, within = divmod(block_in_object, per_stripe)

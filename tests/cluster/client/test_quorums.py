@@ -156,7 +156,7 @@ def test_what_was_read_of_a_dead_writers_last_write_stays(cluster, pfs):
         "import pfsfuse, sys; c = pfsfuse.connect(sys.argv[1]); c.write(c.open('/f', 'r+'), b'x', 0);"
         "print(flush=True); sys.stdin.read()"
     )
-    share, new = replicas.attributes(cluster, "/f").recipe.share(0), randbytes(BLOCK)
+    share, new = replicas.attributes(cluster, "/f").recipe.object_ref(0), randbytes(BLOCK)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, cluster.config_path], **pipes) as writer:
         writer.stdout.readline()
@@ -202,7 +202,7 @@ def test_a_read_repairs_a_damaged_block_from_another_replica(cluster, pfs):
 def test_a_read_brings_a_lagging_replica_up_to_date(cluster, pfs):
     put(pfs, "/f", randbytes(BLOCK), stripe_width=1)
     wait_until_level(cluster)
-    share, new = replicas.attributes(cluster, "/f").recipe.share(0), randbytes(BLOCK)
+    share, new = replicas.attributes(cluster, "/f").recipe.object_ref(0), randbytes(BLOCK)
 
     async def write_unnoted(channel):
         grant, counter = (await channel.call(Read(share, 0, 1, ReadMode.DESCRIBE))).blocks[0].version
