@@ -1,6 +1,5 @@
 """Bulk bytes that go from a file's page cache to a socket without being copied."""
 
-import errno
 import os
 import socket
 
@@ -31,9 +30,10 @@ class FileSpan:
         try:
             if sent := os.sendfile(sock.fileno(), self._descriptor, self._position, self._length):
                 return sent
-        except OSError as error:
-            if error.errno not in (errno.EIO, errno.EINVAL, errno.ENOSYS):
-                raise
+        except BlockingIOError:
+            raise
+        except OSError:
+            pass  # if the fault is the socket's and not the file's, the filler meets it too
         return sock.send(bytes(min(self._length, MAX_FILLER_BYTES)), socket.MSG_NOSIGNAL)
 
     def skip(self, count: int) -> "FileSpan":

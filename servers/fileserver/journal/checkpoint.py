@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from pfsfuse.servers.fileserver.journal.journal import DELETE, Backlog, Patch
 from pfsfuse.servers.fileserver.store.objects import MAX_BUFFERS, write_run, write_zeros
+from pfsfuse.servers.fileserver.store.space import NO_ROOM
 from pfsfuse.servers.fileserver.store.store import Store
 
 
@@ -61,8 +62,13 @@ class CheckpointPass:
     """
 
     def __init__(self, store: Store, freeing_only: bool = False, spare_deleted: bool = False) -> None:
-        self.error: OSError | None = None  # why some object's entries had to stay
-        store.commit_intake()
+        self.error: OSError | None = None  # why the intake, or some object's entries, had to stay
+        try:
+            store.commit_intake()
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            self.error = error  # go on, since this pass may be what makes room
         self._store, self._up_to, self._commits = store, store.sequence, store.index.commits
         due = {
             object_id: backlog

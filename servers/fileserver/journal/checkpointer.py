@@ -214,7 +214,8 @@ class Checkpointer:
             self._passes_spared = self._passes_spared + 1 if spare else 0
             self._changed, self._hurried = trio.Event(), False
             await self._pass(freeing_only=False, spare_deleted=spare)
-            if store.journal.entries or store.index.durable_commits < store.index.commits:
+            is_unflushed = store.index.durable_commits < store.index.commits
+            if store.journal.entries or store.intake.objects or is_unflushed:
                 self._changed.set()
             if not self._pass_error and store.load() >= HURRY_AT_LOAD:
                 self._hurry()
@@ -250,6 +251,9 @@ class Checkpointer:
             failure = job.error
         except OSError as error:
             failure = error
+            if error.errno in NO_ROOM and store.index.log_bytes:
+                with contextlib.suppress(OSError):  # so that commits use the room which the log already has
+                    await self._restart_log(shrink=False)
         if failure and not self._pass_error and not store.fsync_errors.failure:
             log.warning("cannot apply the journal, and will try again: %s", failure.strerror)
         if not freeing_only or failure:

@@ -173,7 +173,9 @@ class Index:
 
     def truncate_packed(self, object_id: int, size: int) -> None:
         if size:
-            self._run("UPDATE packed SET data = substr(data, 1, ?) WHERE object = ?", (size, object_id))
+            # The length matters: `substr` of an empty blob, which a punched block has, is NULL.
+            cut = "UPDATE packed SET data = substr(data, 1, ?1) WHERE object = ?2 AND length(data) > ?1"
+            self._run(cut, (size, object_id))
         else:
             self._run("DELETE FROM packed WHERE object = ?", (object_id,))
 

@@ -1,6 +1,7 @@
 """Small objects: the intake log, their bytes in the index, and the upgrade from format version 1."""
 
 import contextlib
+import errno
 import itertools
 import os
 import shutil
@@ -61,6 +62,35 @@ def test_a_packed_object_grows_and_shrinks(rig):
     rig.delete(1)
     rig.restart()
     assert not rig.native(1).exists()
+
+
+def test_a_punched_packed_block_can_be_cut(rig):
+    rig.write(ONE, piece(0, b"small", 1))
+    rig.write(ONE, piece(0, b"", 2))
+    rig.write(ObjectRef(1, 1, (Truncation(1, 2),)), piece(0, b"x", 3, offset=1))
+    assert rig.contents(1) == {0: (3, b"\0x")}
+
+
+@pytest.mark.parametrize("room_from", ["a deleted file", "the write-ahead log"])
+async def test_an_intake_that_finds_no_room_does_not_stop_the_pass_that_makes_some(rig, room_from):
+    large, put_packed = ObjectRef(2, 0), rig.store.index.put_packed
+
+    def put_if_room(taken_in):
+        if rig.native(2).exists() if room_from == "a deleted file" else rig.store.index.log_bytes:
+            raise OSError(errno.ENOSPC, "another program has taken the reserve's room too")
+        put_packed(taken_in)
+
+    rig.write(large, piece(0, bytes(BLOCK), 1))
+    rig.delete(2)
+    rig.write(ONE, piece(0, b"small", 1))
+    rig.store.index.put_packed = put_if_room
+    async with serving(rig):
+        with trio.fail_after(5):
+            while rig.store.intake.objects or rig.store.journal.entries:
+                await trio.sleep(0.01)
+    rig.restart()
+    assert rig.contents(1) == {0: (1, b"small")}
+    assert not rig.native(2).exists()
 
 
 def test_records_after_a_torn_one_are_lost_and_never_come_back(rig):
