@@ -5,6 +5,7 @@ from pfsfuse.servers.metadata.db.database import Database
 IDS = "ids"  # no id from here on has been used
 FILE_SYSTEM = "file_system"
 LAST_BACKUP = "last_backup"  # when the newest automatic backup was taken, in nanoseconds since 1970
+REBALANCING = "rebalancing"  # whether to resume a rebalance after a restart
 RESTORED_GENERATION = "restored_generation"  # what the last restore gave every file
 # Objects in this range of ids may belong to files that the metadata does not know.
 KEPT_FROM, KEPT_TO = "kept_from", "kept_to"

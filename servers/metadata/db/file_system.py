@@ -3,6 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
+import msgspec
+
 from pfsfuse.servers.directory import FORMAT_1_ID, draw_id
 from pfsfuse.servers.metadata.db.counters import FILE_SYSTEM, counter, set_counter
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS, Database
@@ -41,7 +43,8 @@ def block_size_in_use(database: Database) -> int | None:
     after, query = 0, "SELECT ino, attributes FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?"
     while rows := database.execute(query, (after, BATCH_ROWS)):
         for _, encoded in rows:
-            if recipe := decode_attributes(encoded).recipe:
-                return recipe.block_size
+            with contextlib.suppress(msgspec.DecodeError, TypeError):  # fsck reports it
+                if recipe := decode_attributes(encoded).recipe:
+                    return recipe.block_size
         after = rows[-1][0]
     return None

@@ -1,10 +1,13 @@
 """Going through all inodes a page at a time, and working on many things at once."""
 
+import errno
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import TypeVar
 
+import msgspec
 import trio
 
+from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.servers.metadata.db.store import Store, decode_attributes
 
@@ -16,14 +19,22 @@ def inode_pages(store: Store, after: int = 0) -> Iterator[tuple[int, list[Attrib
     """Each page, read when it is asked for, with the `after` that resumes behind it.
 
     Files without a name come first, and again in their turn: one may hand its content to an inode
-    that the walk has passed.
+    that the walk has passed. An inode that cannot be read raises EIO: it may name any server.
     """
-    query = "SELECT attributes FROM inodes WHERE ino IN (SELECT ino FROM orphans)"
-    yield after, [decode_attributes(row[0]) for row in store.execute(query)]
+    query = "SELECT ino, attributes FROM inodes WHERE ino IN (SELECT ino FROM orphans)"
+    yield after, [_decoded(*row) for row in store.execute(query)]
     query = "SELECT ino, attributes FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?"
     while rows := store.execute(query, (after, PAGE)):
         after = rows[-1][0]
-        yield after, [decode_attributes(row[1]) for row in rows]
+        yield after, [_decoded(*row) for row in rows]
+
+
+def _decoded(ino: int, encoded: bytes) -> Attributes:
+    try:
+        return decode_attributes(encoded)
+    except (msgspec.DecodeError, TypeError):
+        detail = f"inode {ino} is damaged in the metadata database; run `pfs restore CONFIG`"
+        raise fail(errno.EIO, detail) from None
 
 
 def entries_after(store: Store, after: tuple[int, bytes]) -> list[tuple[int, bytes, int]]:

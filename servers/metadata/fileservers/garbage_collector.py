@@ -61,6 +61,8 @@ class GarbageCollector:
         store = self._store
         # A power cut must not bring back a file whose data is gone.
         await trio.to_thread.run_sync(store.database.sync)
+        # A successor lists the copies that it is making as garbage, and pins them only in its own memory.
+        store.database.check_authority()
         await member.call(Delete(objects))
         with store.transaction():
             garbage.remove_garbage(store.database, member.name, objects)

@@ -81,6 +81,7 @@ class ServerRegistry:
         self.members: dict[str, Member] = {}
         self.health_watchers: list[Callable[[Member], None]] = []
         self.pinned: Counter[int] = Counter()  # objects, see `pin`
+        self.moved_files = 0  # by migrations since the start; an automatic backup follows them
         self._config, self._store, self._nursery = config, store, nursery
         self._enrolment = Enrolment(store)
         with store.transaction():

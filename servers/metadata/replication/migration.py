@@ -95,6 +95,7 @@ class Migration:
                 await self._prepare(move)
                 await self._copy_online(move)
                 await self._finish(move)
+            self._registry.moved_files += 1
         finally:
             self._moving.remove(old.object)
             self._store.note_chores()

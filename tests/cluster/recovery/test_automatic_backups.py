@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import sqlite3
 import time
+from contextlib import closing
 
 import pfsfuse
 from pfsfuse.servers.directory import backup_path, backups_in
 from tests.harness import pfs, refusal, wait_until
-from tests.replicas import get, put
+from tests.replicas import get, put, set_replicas, status
 
 
 def test_the_newest_intact_backup_is_found(make_cluster):
@@ -41,3 +43,45 @@ def test_the_newest_intact_backup_is_found(make_cluster):
     for home in homes:
         shutil.rmtree(home / "backups")
     assert "no automatic backup" in refusal("restore", cluster.config_path)
+
+
+def test_a_backup_from_a_wrong_clock_does_not_spoil_the_later_ones(make_cluster):
+    cluster = make_cluster(servers=1, backup_every="0.3s")
+    home, next_year = cluster.directory / "fileserver-0", time.time_ns() + 365 * 86400 * 10**9
+    wait_until(lambda: backups_in(home), "a backup")
+    backup_path(home, next_year).touch()
+    wait_until(lambda: max(backups_in(home)) > next_year, "a backup that follows it")
+    cluster.down()
+    assert "Restored 1 inodes" in pfs("restore", cluster.config_path).stdout
+
+
+def test_a_restore_resumes_no_drain_or_rebalance(make_cluster, tmp_path):
+    cluster = make_cluster(servers=2)
+    with pfsfuse.connect(cluster.config_path) as client:
+        put(client, "/file", os.urandom(4 << 20))
+    cluster.down()
+    database = cluster.directory / "metadata" / "metadata.db"
+    with closing(sqlite3.connect(database)) as stored, stored:
+        stored.execute("UPDATE servers SET state = 'draining' WHERE name = 'fileserver-1'")
+    pfs("up", cluster.directory, "--only", "metadata")  # alone, so that the drain cannot end
+    cluster.expect_log("drain")
+    pfs("backup", cluster.config_path, tmp_path / "backup")
+    cluster.down()
+    pfs("restore", cluster.config_path, tmp_path / "backup")
+    with closing(sqlite3.connect(database)) as stored:
+        assert stored.execute("SELECT DISTINCT state FROM servers").fetchall() == [("active",)]
+        assert stored.execute("SELECT value FROM counters WHERE name = 'rebalancing'").fetchall() == [(0,)]
+    cluster.up()
+
+
+def test_a_backup_follows_files_that_move(make_cluster):
+    cluster, data = make_cluster(servers=2, lease="2s"), os.urandom(4 << 20)
+    with pfsfuse.connect(cluster.config_path) as client:
+        put(client, "/file", data, replicas=2)
+        set_replicas(client, "/file", 1)
+    wait_until(lambda: status(cluster).backup_age_s is not None, "a backup", 20)
+    cluster.down()
+    pfs("restore", cluster.config_path)
+    cluster.up()
+    with pfsfuse.connect(cluster.config_path) as client:
+        assert (client.stat("/file").recipe.replicas, get(client, "/file")) == (1, data)

@@ -8,8 +8,16 @@ from msgspec.structs import replace
 from pfsfuse.errors import UserError
 from pfsfuse.protocol.backup_format import BackupReader
 from pfsfuse.protocol.recipe import Truncation
-from pfsfuse.servers.metadata.db.counters import IDS, RESTORED_GENERATION, counter, keep_objects, set_counter
+from pfsfuse.servers.metadata.db.counters import (
+    IDS,
+    REBALANCING,
+    RESTORED_GENERATION,
+    counter,
+    keep_objects,
+    set_counter,
+)
 from pfsfuse.servers.metadata.db.database import SESSION_TABLES, TABLES, Database
+from pfsfuse.servers.metadata.db.servers import ACTIVE, DRAINING
 from pfsfuse.servers.metadata.db.store import decode_attributes, encode_attributes
 
 # Left out, so a truncation waits for the file's first use, and a copy that is in use again by now stays.
@@ -30,6 +38,9 @@ def load(database: Database, backup: BackupReader, used_ids: int) -> int:
             database.execute(f"INSERT INTO {table} VALUES {marks}", [cell for row in rows for cell in row])
     set_counter(database, IDS, max(counter(database, IDS), generation + 1))
     set_counter(database, RESTORED_GENERATION, generation)
+    # A move first deletes what its target has of the file, which by now may be the only copy.
+    set_counter(database, REBALANCING, 0)
+    database.execute("UPDATE servers SET state = ? WHERE state = ?", (ACTIVE, DRAINING))
     keep_objects(database, next_id, generation)
     inodes: int = database.execute("SELECT count(*) FROM inodes")[0][0]
     return inodes

@@ -18,6 +18,7 @@ from pfsfuse.servers.metadata.service.context import Context
 log = logging.getLogger(__name__)
 MIN_COPIES = 3
 SOONEST_S = 60.0  # after the server's start, and after a failure
+AT_REST_LEASES = 1  # without a move, after which a drain or rebalance is taken to be over
 MAX_DELETED = 4096
 
 
@@ -25,17 +26,31 @@ async def back_up_for_ever(context: Context) -> None:
     if not (every_s := context.config.backup_every_s):
         return
     last, failure = counter(context.store.database, LAST_BACKUP), ""
+    moves_saved = 0
     while True:
-        age_s = max(time.time_ns() - last, 0) / 1e9
-        await trio.sleep(max(every_s - age_s, min(every_s, SOONEST_S)))
+        age_s, soonest_s = max(time.time_ns() - last, 0) / 1e9, min(every_s, SOONEST_S)
+        with trio.move_on_after(max(every_s - age_s, soonest_s)):
+            await trio.sleep(soonest_s if failure else 0)
+            await _moves_at_rest(context, moves_saved)
+        moves = context.registry.moved_files
         try:
-            last, failure = await _back_up(context, after=last), ""
+            last, failure, moves_saved = await _back_up(context, after=last), "", moves
         except* OSError as errors:
             # Not a warning: `pfs status` says when the backup is overdue, and one failure is no cause.
             if (cause := str(first_cause(errors))) != failure:
                 log.info("could not write an automatic backup: %s", failure := cause)
         except* Exception:
+            failure = "a fault"
             log.exception("could not write an automatic backup")
+
+
+async def _moves_at_rest(context: Context, moves_saved: int) -> None:
+    """Returns once files have moved and then stopped: earlier backups look for them on the wrong servers."""
+    while True:
+        before = context.registry.moved_files
+        await trio.sleep(AT_REST_LEASES * context.config.lease_s)
+        if moves_saved != before == context.registry.moved_files:
+            return
 
 
 async def _back_up(context: Context, after: int) -> int:
@@ -44,9 +59,11 @@ async def _back_up(context: Context, after: int) -> int:
     async with channels.connected(wait_for_all=False):
         held = await _list(context, channels)
         # Later than all others even if the clock was set back, since a restore takes the latest.
-        taken = max(time.time_ns(), after + 1, *(one + 1 for times in held.values() for one in times))
+        # Only its name is: the header and `pfs status` keep the real time.
+        now = time.time_ns()
+        taken = max(now, after + 1, *(one + 1 for times in held.values() for one in times))
         upload = _Upload(channels, _choose_servers(context, list(held)), taken)
-        inodes = await dump(context, taken, upload.send)
+        inodes = await dump(context, now, upload.send)
         await upload.finish()
         older = sorted({one for times in held.values() for one in times}, reverse=True)
         expired = older[context.config.backup_keep - 1 :]
@@ -55,9 +72,9 @@ async def _back_up(context: Context, after: int) -> int:
                 with contextlib.suppress(OSError):  # the next backup tries again
                     await channels.call(name, DeleteBackups(doomed[:MAX_DELETED]))
     with context.store.transaction():
-        set_counter(context.store.database, LAST_BACKUP, taken)
+        set_counter(context.store.database, LAST_BACKUP, now)
     log.info("backed up %d inodes to %s", inodes, ", ".join(upload.servers))
-    return taken
+    return now
 
 
 async def _list(context: Context, channels: CheckChannels) -> dict[str, list[int]]:
