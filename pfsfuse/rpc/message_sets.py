@@ -13,6 +13,6 @@ DATA = MessageSet(data.DATA_MESSAGES)
 _METADATA_MODULES = [
     importlib.import_module(f"{messages.__name__}.{module.name}")
     for module in pkgutil.iter_modules(messages.__path__)
-    if module.name != "data"
+    if module.name not in ("data", "stores")
 ]
 METADATA = MessageSet(list({kind for module in _METADATA_MODULES for kind in messages_in(vars(module))}))

@@ -34,7 +34,9 @@ def test_unchanged_files_are_served_by_the_kernel(pair):
     def is_free():
         with Counted(b / "idle") as spent:
             look()
-        return not any(spent[key] for key in ("kernel_lookup", "kernel_getattr", "kernel_read", "data_requests"))
+        return not any(
+            spent[key] for key in ("kernel_lookup", "kernel_getattr", "kernel_read", "data_requests")
+        )
 
     wait_until(is_free, "a pass between two timeouts of the names")
     with Counted(b / "idle") as spent:

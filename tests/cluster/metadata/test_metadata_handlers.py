@@ -12,7 +12,7 @@ from collections import Counter
 
 import msgspec
 import pytest
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 from msgspec import inspect
 
@@ -21,6 +21,7 @@ from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Ping, Request, messages_in
 from pfsfuse.protocol.messages.delegation import Decided, GiveBack, Recall, RevokeMany, YieldedMany
+from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.rpc import message_sets
 from pfsfuse.rpc.frames import PREFIX, ProtocolError
 from pfsfuse.rpc.message_sets import METADATA
@@ -73,6 +74,7 @@ fuzzing = settings(
     deadline=None,
     database=None,
     derandomize=True,
+    phases=[Phase.generate],  # shrinking would take minutes
     suppress_health_check=list(HealthCheck),
 )
 _sandboxes = itertools.count()
@@ -145,6 +147,7 @@ def address(shared_cluster):
 def bystander(shared_cluster):
     """Has a dirty file open throughout. Afterwards it checks and removes all that the test made."""
     shared_cluster.expect_log("dropped the connection", "lost its lease", "claims tokens that another holds")
+    shared_cluster.expect_log("refused a change", r"\(senseless\)")
     with Peer.admitted(shared_cluster.config) as first:  # uses up the small ids, which requests may name
         first.ask(wire.Join(0, "first"))
         first.ask(wire.Create(ROOT, b"", MODES[0], 0, 0))
@@ -157,6 +160,7 @@ def bystander(shared_cluster):
         assert client.read(descriptor, 100, offset=0).data == b"undisturbed"
         client.close(descriptor)
     with Peer.admitted(shared_cluster.config) as cleaner:
+        cleaner.pushed = Yielding(cleaner)  # a rebalance that some request began may want its tokens
         cleaner.ask(wire.Join(0, "cleaner"))
         wait_until(
             lambda: cleaner.ask(wire.Renew(0, {})) and len(status_of(shared_cluster).clients) == 1, "ends", 30
@@ -165,6 +169,19 @@ def bystander(shared_cluster):
         cleaner.ask(wire.Leave(True))
     wait_until(lambda: status_of(shared_cluster).inodes == 1, "every inode but the root to go")
     shared_cluster.check_logs()
+
+
+class Yielding(list):
+    """In place of a peer's list of pushed messages: answers each revocation as it comes."""
+
+    def __init__(self, peer):
+        self._peer = peer
+
+    def append(self, push):
+        if isinstance(push, wire.Revoke):
+            self._peer.send(wire.Yielded(push.id, EVERYTHING))
+        elif isinstance(push, RevokeMany):
+            self._peer.send(YieldedMany([revoke.id for revoke in push.revocations]))
 
 
 def check_and_empty(peer):
