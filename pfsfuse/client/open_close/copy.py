@@ -60,6 +60,8 @@ def footprint(size: int) -> int:
 
 @dataclass(slots=True, eq=False)
 class Copy:
+    """A file's content on the local disk: private while it changes, then sealed with checksums."""
+
     name: str
     size: int
     version: Version | None = None  # None while it is private

@@ -32,6 +32,8 @@ class Counts:
 
 
 class DiskCache:
+    """The copies in the cache directory, within its bound. A copy that is open is never evicted."""
+
     def __init__(self, path: Path, cluster: str, limit_bytes: int) -> None:
         """Blocks while it claims and lists the directory."""
         self.path, self.counts = path, Counts()
@@ -98,7 +100,7 @@ class DiskCache:
         self._open_bytes += growth
         copy.size = size
 
-    def share(self, copy: Copy, version: Version) -> None:
+    def add_version(self, copy: Copy, version: Version) -> None:
         """Make a private copy, sealed just now, the one that later opens get."""
         self.supersede(version.ino, None)
         self._rename(copy, version.name)

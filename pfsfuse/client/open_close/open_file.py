@@ -170,7 +170,7 @@ class OpenFile:
             elif published:
                 self._modified = published.modified
             if published:
-                await self._share(published)
+                await self._cache_published(published)
 
     def keep(self) -> None:
         """For a file that will not be closed in order: save its changes where a person can find them."""
@@ -221,13 +221,13 @@ class OpenFile:
         finally:
             self._cache.release(private)
 
-    async def _share(self, published: Attributes) -> None:
+    async def _cache_published(self, published: Attributes) -> None:
         """What was just uploaded need not be fetched."""
         copy, version = self._copy, Version.of(published)
         try:
             with trio.CancelScope(shield=True):
                 await copy.seal(version)
-            self._cache.share(copy, version)
+            self._cache.add_version(copy, version)
             self._seen = published
         except OSError as error:
             log.warning("cannot cache %s: %s", self.inode.describe(), error.strerror)

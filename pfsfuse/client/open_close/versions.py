@@ -29,6 +29,8 @@ class Obtained(NamedTuple):
 
 
 class Versions:
+    """Finds the current version of a file in the disk cache, or fetches it, and repairs damaged copies."""
+
     def __init__(self, core: Core, cache: DiskCache) -> None:
         self._core, self._cache, self._downloader = core, cache, Downloader(core)
         self._turns = WeakValueDictionary[int, trio.Lock]()  # so that a version is fetched once
@@ -117,7 +119,7 @@ class Versions:
                 finally:
                     self._downloader.unpin(file, use)
                 await copy.seal(Version.of(attributes))
-                self._cache.share(copy, Version.of(attributes))
+                self._cache.add_version(copy, Version.of(attributes))
                 unless_fetched.pop_all()
                 return Obtained(copy, attributes, False)
         raise fail(errno.EIO, "the lease ran out during every attempt to fetch the file")

@@ -72,6 +72,13 @@ class OpenCloseHandlers(FileHandlers):
         receipts.expect(request, node.inode.ino)
         return self._describe(node)
 
+    async def link(self, request: Request) -> bytes:
+        """A file from O_TMPFILE gets its content before its name, so that nobody sees it empty."""
+        view = self._views[request.fields(NUMBER)[0]]
+        if view.is_linkable and isinstance(view, View) and view.file:
+            await view.file.publish()
+        return await super().link(request)
+
     async def open(self, request: Request) -> bytes:
         view, (flags, how) = self._views.view(request.node), request.fields(structs.OPEN_IN)
         check_open_flags(view.inode.attributes, flags)

@@ -18,6 +18,8 @@ READERS_ATTRIBUTES_S = 1.0
 
 
 class ViewCache(KernelCache):
+    """Describes a regular file to the kernel by its view, and everything else as the strict mode does."""
+
     def __init__(self, core: Core, views: Views, files: Files, threads: InvalidationThreads) -> None:
         super().__init__(core, views, PageCache(core, threads), threads)
         self._views, self._files = views, files
