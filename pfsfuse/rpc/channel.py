@@ -4,6 +4,7 @@ import errno
 import itertools
 import logging
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, cast
 
@@ -306,6 +307,7 @@ class Channel:
 
     def describe_unreachable(self) -> str:
         cause = (self.unreachable.strerror or self.unreachable) if self.unreachable else "no answer"
+        cause = re.sub(r"^Error connecting to \(.*\): ", "", str(cause))  # trio repeats the address
         return f"cannot reach {self.name} at {self.address}: {cause}"
 
     def fail_calls(self, calls: list[Call[Any]], detail: str) -> None:

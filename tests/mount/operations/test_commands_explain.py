@@ -78,10 +78,13 @@ def test_a_stopped_cluster_names_its_mounts_and_how_to_start_it(make_cluster, mo
     own = cluster.mount()
     report = pfs("down", cluster.directory).stdout
     assert f"fusermount3 -u {own}" in report and str(mount) not in report
-    advice = f"start the cluster with: pfs up {cluster.directory}"
+    address = cluster.config.metadata_servers[0].address
+    advice = f"{address}: Connection refused; start the cluster with: pfs up {cluster.directory}"
     for command in ("status", "fsck"):
         assert refusal(command, cluster.config_path).endswith(advice)
+    late = cluster.mount_point()
+    assert refusal("mount", cluster.config_path, late, "-o", f"log_file={late.log}").endswith(advice)
     elsewhere = tmp_path / "copy.toml"
     elsewhere.write_text(cluster.config_path.read_text())
     assert refusal("status", elsewhere).endswith(f"pfs serve metadata {elsewhere} metadata")
-    cluster.expect_log("")
+    cluster.expect_log("lease", "cannot reach")
