@@ -5,9 +5,9 @@ import os
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import AbstractAsyncContextManager
 
-from pfsfuse.api.file_calls import FileCalls
-from pfsfuse.api.name_calls import NameCalls
-from pfsfuse.api.xattr_calls import XattrCalls
+from pfsfuse.api.calls.files import FileCalls
+from pfsfuse.api.calls.names import NameCalls
+from pfsfuse.api.calls.xattrs import XattrCalls
 from pfsfuse.client.core import open_core
 from pfsfuse.client.open_close import open_files
 from pfsfuse.config import Config, load_config

@@ -8,7 +8,7 @@ from multiprocessing.util import Finalize
 from typing import AnyStr, Concatenate, ParamSpec, Self, TypeVar
 
 from pfsfuse.api.asynchronous import AsyncClient
-from pfsfuse.api.calls import disconnected
+from pfsfuse.api.calls.base import disconnected
 from pfsfuse.api.client_thread import ClientThread
 from pfsfuse.config import Config, load_config
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import trio
 
 from pfsfuse.api.asynchronous import AsyncClient, open_client
-from pfsfuse.api.calls import disconnected
+from pfsfuse.api.calls.base import disconnected
 from pfsfuse.config import Config
 
 T = TypeVar("T")

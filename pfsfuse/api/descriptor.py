@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import trio
 
 from pfsfuse.api.arguments import PathName
-from pfsfuse.api.calls import Call
+from pfsfuse.api.calls.base import Call
 from pfsfuse.api.open_file import StrictFile
 from pfsfuse.errors import fail
 from pfsfuse.system.condition import Condition

@@ -7,7 +7,8 @@ import stat
 import pytest
 
 import pfsfuse
-from pfsfuse.client.metadata import batched_releases, delegation
+from pfsfuse.client.delegation import delegation
+from pfsfuse.client.metadata import batched_releases
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.permissions import User
 from pfsfuse.protocol.messages.metadata import Create

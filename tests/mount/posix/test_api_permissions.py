@@ -103,6 +103,7 @@ def test_flags_bind_root(users, here, run, flag):
         lambda: root.truncate(root.open(path, "r+"), 0),
         lambda: root.open(path, "r+", truncate=True),
         lambda: root.truncate(path, 0),
+        lambda: root.utime(path, (1, 1)),
         lambda: root.chmod(path, 0o777),
         lambda: root.setxattr(path, "user.pfs.replicas", b"2"),
         lambda: root.link(path, f"{here}/h"),
@@ -114,6 +115,7 @@ def test_flags_bind_root(users, here, run, flag):
     if flag == "a":
         root.append(fd := root.open(path, "r+"), b"z")
         root.close(fd)
+        root.utime(path)
     assert load(root, path) == {"i": b"x", "a": b"xz"}[flag]
     run(f"chattr -{flag} f")
     root.delete(path)

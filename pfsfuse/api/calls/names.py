@@ -6,7 +6,7 @@ import stat
 from typing import AnyStr
 
 from pfsfuse.api.arguments import PathName, encode_path, spelled_like, within
-from pfsfuse.api.calls import Calls
+from pfsfuse.api.calls.base import Calls
 from pfsfuse.api.results import Stat, stat_of
 from pfsfuse.api.walk import Place
 from pfsfuse.client.metadata.moves import announce_move

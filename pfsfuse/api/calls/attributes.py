@@ -6,7 +6,7 @@ import stat
 import time
 
 from pfsfuse.api.arguments import PathName, encode_path, last_name, within
-from pfsfuse.api.calls import Calls
+from pfsfuse.api.calls.base import Calls
 from pfsfuse.api.results import NS_PER_S, Stat, stat_of
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.metadata.permissions import check_owner
@@ -64,7 +64,7 @@ class AttributeCalls(Calls):
                 check_owner(self._user, known)
             elif known.uid != self._user.uid:
                 await walk.check(inode, os.W_OK)
-            request = SetAttributes(inode.ino)
+            request = SetAttributes(inode.ino, is_touch=ns is None)
             request.accessed, request.modified = (
                 within("a time in nanoseconds", when, -INFINITY, INFINITY)
                 for when in ns or [time.time_ns()] * 2

@@ -12,7 +12,7 @@ import os
 import stat
 
 from pfsfuse.api.arguments import PathName, encode_path, within
-from pfsfuse.api.calls import Calls
+from pfsfuse.api.calls.base import Calls
 from pfsfuse.api.walk import Walk
 from pfsfuse.client.metadata import xattrs
 from pfsfuse.client.metadata.permissions import check_flags, check_owner

@@ -8,7 +8,7 @@ import stat
 from typing import Literal
 
 from pfsfuse.api.arguments import PathName, encode_path, last_name, unchanging, within
-from pfsfuse.api.attribute_calls import AttributeCalls
+from pfsfuse.api.calls.attributes import AttributeCalls
 from pfsfuse.api.descriptor import Descriptor, Turn
 from pfsfuse.api.open_file import OpenCloseFile, StrictFile
 from pfsfuse.api.results import ReadResult, Stat, WriteResult, stat_of
