@@ -140,6 +140,7 @@ def test_a_file_without_a_name_can_be_given_one(pair):
         os.write(file, b"whole")
         assert (os.fstat(file).st_nlink, os.listdir(b)) == (0, [])
         os.link(f"/proc/self/fd/{file}", "f", dst_dir_fd=directory)
+        assert (b / "f").read_bytes() == b"whole"
         with pytest.raises(FileNotFoundError):
             os.link(f"/proc/self/fd/{private}", "g", dst_dir_fd=directory)
     finally:
