@@ -91,6 +91,7 @@ def test_a_client_that_misses_the_grace_period_is_fenced(shared_cluster, shared_
     here, there = pair
     writer, heir = programs(), programs()
     descriptor = writer(os.open, here / "file", CREATE)
+    assert (there / "file").exists()  # or the create, which was answered early, could be lost too
     writer(os.write, descriptor, b"lost for good")
     daemon = shared_mounts[0].daemon
     daemon.freeze()
