@@ -20,8 +20,8 @@ from pfsfuse.rpc.listener import Listener
 from pfsfuse.rpc.message_sets import METADATA
 from pfsfuse.servers.directory import METADATA_SERVER, BlockSizeChanged, claim_directory
 from pfsfuse.servers.metadata.db import file_system
-from pfsfuse.servers.metadata.db.backends import open_sqlite
 from pfsfuse.servers.metadata.db.database import FORMAT_VERSION, Database
+from pfsfuse.servers.metadata.db.engines.backends import open_sqlite
 from pfsfuse.servers.metadata.fileservers.startup import prepare_file_system
 from pfsfuse.servers.metadata.server import start_server
 from pfsfuse.servers.metadata.service.standby import Standby

@@ -6,12 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-import trio
 from msgspec.structs import replace
 
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
-from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.data import Delete, Describe, Sync, Truncate
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.protocol.recipe import Columns, Recipe
@@ -145,19 +143,15 @@ class Migration:
 
     async def _hold_back_writers(self, ino: int, holder: int) -> None:
         """Takes a read token on the whole file, for a client that does not exist and never yields it."""
-        tokens, dispatcher, held = self._context.tokens, self._context.dispatcher, trio.Event()
+        tokens = self._context.tokens
 
-        def attempt(job: Job, _: None) -> Done:
+        def attempt(job: Job) -> None:
             self._store.find(ino)  # recalls a client that holds the inode exclusively
             if not tokens.admit(job, [writers_of(ino)]):
                 raise Blocked
             tokens.grant(holder, ino, READ_ALL)
-            held.set()
-            return Done()
 
-        dispatcher.start(attempt, None, first=False)
-        dispatcher.pump()
-        await held.wait()
+        await self._context.requests.run_as_server(attempt, first=False)
 
     async def _copy(self, move: _Move, *, urgent: bool) -> None:
         """Put every committed write on the required servers' disks, and on a write quorum of each column.

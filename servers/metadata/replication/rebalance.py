@@ -14,7 +14,7 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.recipe import Columns, Recipe
-from pfsfuse.servers.metadata.db.counters import counter, set_counter
+from pfsfuse.servers.metadata.db.counters import REBALANCING, counter, set_counter
 from pfsfuse.servers.metadata.db.garbage import has_garbage
 from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
 from pfsfuse.servers.metadata.fileservers.placement import column_bytes
@@ -24,7 +24,7 @@ from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 
 log = logging.getLogger(__name__)
-REBALANCING = "rebalancing"  # the counter that says whether to resume after a restart
+
 TOLERANCE = 0.03  # of a server's fair part of the data
 MAX_PASSES = 3  # of each kind; programs that keep writing could otherwise keep it going for ever
 MIN_GAIN = 0.25  # of the excess, for which another pass is worth it

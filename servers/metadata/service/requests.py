@@ -86,13 +86,14 @@ class Requests:
             with self._store.transaction():
                 self._clear_tokens(job, rule())
 
-        await self._run_as_server(attempt, first=first)
+        await self.run_as_server(attempt, first=first)
 
     async def recall_all(self) -> None:
         """Returns when every change that a client has answered is committed, and every loan has ended."""
-        await self._run_as_server(self._delegations.recall_everyone, first=True)
+        await self.run_as_server(self._delegations.recall_everyone, first=True)
 
-    async def _run_as_server(self, attempt: Callable[[Job], None], *, first: bool) -> None:
+    async def run_as_server(self, attempt: Callable[[Job], None], *, first: bool) -> None:
+        """Run `attempt` like a request's handler: again whenever it has raised `Blocked`."""
         replies: list[Message | None] = []
         done = trio.Event()
 

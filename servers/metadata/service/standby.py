@@ -9,7 +9,7 @@ import trio
 from pfsfuse.config import Config, ServerConfig
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.metrics import Endpoint
-from pfsfuse.servers.metadata.db.backends import (
+from pfsfuse.servers.metadata.db.engines.backends import (
     HOW_TO_MOVE,
     connect_postgres,
     mark_postgres,
@@ -20,7 +20,7 @@ from pfsfuse.servers.metadata.service.metrics import standby_reading
 from pfsfuse.system.sd_notify import announce_ready
 
 if TYPE_CHECKING:
-    from pfsfuse.servers.metadata.db.postgres import PostgresDatabase
+    from pfsfuse.servers.metadata.db.engines.postgres import PostgresDatabase
 
 log = logging.getLogger(__name__)
 TRIES_PER_LEASE = 30

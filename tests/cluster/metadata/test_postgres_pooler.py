@@ -9,7 +9,7 @@ import pytest
 
 import pfsfuse
 from pfsfuse.config import Config
-from pfsfuse.servers.metadata.db.backends import connect_postgres
+from pfsfuse.servers.metadata.db.engines.backends import connect_postgres
 from tests.cluster.fileserver_rig import Server
 from tests.harness import Cluster, pfs, wait_until
 from tests.postgres import running_postgres

@@ -18,7 +18,7 @@ from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 from pfsfuse.servers.gateway.s3.store.bucket import Bucket
 from pfsfuse.servers.gateway.s3.store.metadata import EMPTY_MD5, Digest
 from pfsfuse.servers.gateway.s3.store.tree import SUPERUSER, Cluster
-from pfsfuse.servers.metadata.db.sqlite import SqliteDatabase
+from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.key_listing import _walk
 from tests.cluster.api_rig import fails

@@ -13,7 +13,7 @@ import pytest
 
 import pfsfuse
 from pfsfuse.config.writer import save_config, with_settings
-from pfsfuse.servers.metadata.db.backends import connect_postgres
+from pfsfuse.servers.metadata.db.engines.backends import connect_postgres
 from tests.harness import ROOT, Cluster, pfs, refusal, wait_until
 from tests.mount.coherence import CHECKS, outcome
 from tests.postgres import running_postgres

@@ -24,10 +24,10 @@ from pfsfuse.rpc import handshake
 from pfsfuse.rpc.frames import FrameReader, encode
 from pfsfuse.rpc.listener import Listener
 from pfsfuse.rpc.message_sets import METADATA
-from pfsfuse.servers.metadata.db.backends import connect_postgres
 from pfsfuse.servers.metadata.db.database import TABLES
-from pfsfuse.servers.metadata.db.postgres import PostgresDatabase
-from pfsfuse.servers.metadata.db.sqlite import SqliteDatabase
+from pfsfuse.servers.metadata.db.engines.backends import connect_postgres
+from pfsfuse.servers.metadata.db.engines.postgres import PostgresDatabase
+from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
 from tests.harness import Cluster, pfs, refusal, wait_until
 from tests.mount.upgrade.release_0_1 import CLUSTER, FILES, LATER, MODIFIED_NS
 from tests.postgres import running_postgres

@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from pfsfuse.servers.metadata.db import file_system
+from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
 from pfsfuse.servers.metadata.db.inode_scan import inode_pages
-from pfsfuse.servers.metadata.db.sqlite import SqliteDatabase
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.garbage_collector import GarbageCollector
 

@@ -7,7 +7,7 @@ import pytest
 
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, RangeSet
-from pfsfuse.servers.metadata.db.sqlite import SqliteDatabase
+from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.extents import extents_within, mark
 

@@ -8,9 +8,9 @@ import subprocess
 import pytest
 import trio
 
-from pfsfuse.servers.metadata.db import sqlite
+from pfsfuse.servers.metadata.db.engines import sqlite
+from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
 from pfsfuse.servers.metadata.db.file_system import transaction
-from pfsfuse.servers.metadata.db.sqlite import SqliteDatabase
 
 
 async def test_no_commit_restarts_the_log_as_a_checkpoint_begins(tmp_path, monkeypatch):

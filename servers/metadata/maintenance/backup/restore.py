@@ -21,12 +21,12 @@ from pfsfuse.errors import UserError, first_cause
 from pfsfuse.protocol.backup_format import BackupReader, Header
 from pfsfuse.rpc.handshake import HANDSHAKE_S
 from pfsfuse.servers.directory import METADATA_SERVER, BlockSizeChanged, claim_directory
-from pfsfuse.servers.metadata.db.backends import connect_postgres, mark_postgres, uses_sqlite
 from pfsfuse.servers.metadata.db.counters import IDS, counter
 from pfsfuse.servers.metadata.db.database import FORMAT_VERSION
+from pfsfuse.servers.metadata.db.engines.backends import connect_postgres, mark_postgres, uses_sqlite
+from pfsfuse.servers.metadata.db.engines.sqlite import FILE_NAME, SqliteDatabase, next_id_in
 from pfsfuse.servers.metadata.db.file_system import transaction
 from pfsfuse.servers.metadata.db.maintenance.load import load
-from pfsfuse.servers.metadata.db.sqlite import FILE_NAME, SqliteDatabase, next_id_in
 from pfsfuse.servers.metadata.fileservers.startup import highest_object, id_by_clock, reachable_file_servers
 from pfsfuse.servers.metadata.maintenance.backup.newest import fetch_newest
 from pfsfuse.system.files import sync_directory

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NoReturn
 
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError, fail
-from pfsfuse.servers.metadata.db.sqlite import FILE_NAME, SqliteDatabase
+from pfsfuse.servers.metadata.db.engines.sqlite import FILE_NAME, SqliteDatabase
 from pfsfuse.system.files import sync_directory
 
 if TYPE_CHECKING:
-    from pfsfuse.servers.metadata.db.postgres import PostgresDatabase
+    from pfsfuse.servers.metadata.db.engines.postgres import PostgresDatabase
 
 POSTGRES_MARK = "postgresql"  # an empty file, in the directory of a server that has used PostgreSQL
 HOW_TO_MOVE = "move it with pfs backup and pfs restore"
@@ -31,7 +31,7 @@ def open_sqlite(directory: Path, *, may_create: bool) -> SqliteDatabase:
 def connect_postgres(config: Config) -> "PostgresDatabase":
     if importlib.util.find_spec("psycopg") is None:
         raise UserError("a PostgreSQL database needs psycopg: pip install 'psycopg[binary]'")
-    from pfsfuse.servers.metadata.db.postgres import PostgresDatabase
+    from pfsfuse.servers.metadata.db.engines.postgres import PostgresDatabase
 
     return PostgresDatabase(config, _raise_lost)
 

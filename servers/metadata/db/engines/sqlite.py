@@ -14,7 +14,7 @@ import trio
 
 from pfsfuse.errors import fail
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS, INDEXES, TABLES, Row
-from pfsfuse.servers.metadata.db.reserve import LEFT_FREE_BYTES, SLICE_BYTES, Reserve
+from pfsfuse.servers.metadata.db.engines.reserve import LEFT_FREE_BYTES, SLICE_BYTES, Reserve
 from pfsfuse.system.files import sync_directory
 
 log = logging.getLogger(__name__)
