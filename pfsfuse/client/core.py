@@ -75,17 +75,17 @@ class Core:
         self._delegation = delegation = Delegation(config, session, table, stream, counters, servers.is_up)
         self.names = names = Namespace(session, table, delegation, stream, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
-        self.fetcher = fetcher = QuorumReader(servers, counters)
+        self.quorum_reader = quorum_reader = QuorumReader(servers, counters)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
         nursery.start_soon(behind.run)
-        self._ahead: ReadAhead = ReadAhead(servers, fetcher, behind, config.window_bytes, nursery)
+        self._ahead: ReadAhead = ReadAhead(servers, quorum_reader, behind, config.window_bytes, nursery)
         thresholds = config.harvest_low, config.harvest_high
         self._harvester = harvester = Harvester(
             cache, thresholds, counters, behind.has_room, behind.send_blocks
         )
         self.tokens = tokens = Tokens(session, table, servers, counters)
         self.committer = committer = Committer(names, delegation, stream, table, cache, behind, servers)
-        self._fsync = Fsync(session, names, committer, fetcher, servers)
+        self._fsync = Fsync(session, names, committer, quorum_reader, servers)
         self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
         self.writer = Writer(
             names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
@@ -181,7 +181,7 @@ class Core:
         elif isinstance(message, Notice):
             self.tokens.opens.receive(message, self.nursery)
         elif isinstance(message, Moved):
-            self.nursery.start_soon(follow_move, self.session, self.table.outer, message)
+            self.nursery.start_soon(follow_move, self.session, self.table.hooks, message)
         elif isinstance(message, Recall):
             self.counters.recalls += 1
             self._give_back()
@@ -191,7 +191,7 @@ class Core:
             raise ProtocolError(f"unexpected {type(message).__name__}")
 
     def lease_lapsed(self) -> None:
-        self.table.outer.drop_all_bytes()
+        self.table.hooks.drop_all_bytes()
 
     def changes_lost(self) -> None:
         for inode in self.table.inodes.values():
@@ -212,13 +212,13 @@ class Core:
             if inode.handles:
                 self.nursery.start_soon(self.tokens.opens.watch_again, inode)
         self.names.distrust_names()
-        self.table.outer.drop_all_bytes()
+        self.table.hooks.drop_all_bytes()
 
     async def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         self._delegation.end()
         self.stream.send_again()
         self.names.distrust_names()
-        await self.table.outer.wait_until_names_dropped()
+        await self.table.hooks.wait_until_names_dropped()
         held = [
             wire.Held(ino, inode.serial, *((list(f.read), list(f.write)) if (f := inode.file) else ([], [])))
             for ino, inode in self.table.inodes.items()
@@ -263,7 +263,7 @@ class Core:
     def _changes_failed(self) -> None:
         self._delegation.give_back()
         self.names.distrust_names()
-        self.table.outer.drop_all_bytes()
+        self.table.hooks.drop_all_bytes()
 
     def _files_to_flush(self) -> list[File]:
         self._releases.finish(list(self.table.writing))
@@ -291,7 +291,7 @@ class Core:
         self._drop_blocks(file, span)
         block_size = file.recipe.block_size
         self.nursery.start_soon(
-            self.table.outer.drop_bytes, file.inode, (span[0] * block_size, span[1] * block_size)
+            self.table.hooks.drop_bytes, file.inode, (span[0] * block_size, span[1] * block_size)
         )
 
 

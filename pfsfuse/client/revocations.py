@@ -77,7 +77,7 @@ class Revocations:
         file, span = inode.file if take else None, EVERYTHING
         if file and take:
             in_use = inode.handles if take.write else inode.write_handles
-            span = surrender(take.need, file.position if in_use or file.uses else None)
+            span = surrender(take.need, file.position if in_use or file.range_locks else None)
             file.revoking += ((span, take.write),)
         self._nursery.start_soon(self._give_up, message, inode, file, span)
 
@@ -90,7 +90,7 @@ class Revocations:
     async def _give_up(self, message: Revoke, inode: Inode, file: File | None, span: Range) -> None:
         try:
             if message.tokens:
-                await self._table.outer.drop_tokens([(inode, message.tokens)])
+                await self._table.hooks.drop_tokens([(inode, message.tokens)])
             if file and message.take:
                 await self._give_up_blocks(file, message.take, span)
             self._session.notify(Yielded(message.id, span))
@@ -103,7 +103,7 @@ class Revocations:
         if file.inode.write_handles and file.write.overlaps(*span):
             await self._opens.kernel.yield_pages(file.inode, in_bytes)
         if take.write:
-            await self._table.outer.drop_bytes(file.inode, in_bytes)
+            await self._table.hooks.drop_bytes(file.inode, in_bytes)
         await _pinned_uses_over(file, span, reads_too=take.write)  # the kernel may have written pages back
         while file.write.overlaps(*span):
             try:
@@ -150,5 +150,8 @@ class Revocations:
 
 
 async def _pinned_uses_over(file: File, span: Range, *, reads_too: bool) -> None:
-    while any(use.pinned and (reads_too or use.write) and overlap(use.span, span) for use in file.uses):
+    while any(
+        range_lock.pinned and (reads_too or range_lock.write) and overlap(range_lock.span, span)
+        for range_lock in file.range_locks
+    ):
         await file.changed.wait()

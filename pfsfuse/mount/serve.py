@@ -147,11 +147,11 @@ class Daemon:
             binding = Binding(lambda: core.session.ask(GetSpace()), parts.handlers.target_of)
             if self._inherited_device is None:
                 binding.mount(self._mount_point, _fuse_options(self._config, options.kernel))
-                core.table.outer = parts.kernel
+                core.table.hooks = parts.kernel
             else:
                 device.state.mount_point = self._mount_point
                 binding.adopt(self._inherited_device, self._start.init_request)
-                core.table.outer = parts.kernel
+                core.table.hooks = parts.kernel
                 await takeover.finish(parts, self._start.generation)
             recorder = Recorder(core, parts, ledger)
             handlers = handlers_of(parts.handlers) | binding.handlers
@@ -182,7 +182,7 @@ class Daemon:
                         self._crash(error)
                     binding.close()
                     raise
-                core.table.outer = InvalidationHooks()
+                core.table.hooks = InvalidationHooks()
                 self._leave(binding)
 
     async def _announce(self) -> None:

@@ -61,7 +61,7 @@ class File:
     extents: RangeSet = field(default_factory=RangeSet)  # which of `read` hold data
     grant: int = 0
     position: int = 0  # the block last used
-    uses: list[RangeLock] = field(default_factory=list)  # in order of arrival
+    range_locks: list[RangeLock] = field(default_factory=list)  # in order of arrival
     revoking: tuple[tuple[Range, bool], ...] = ()  # spans, and whether their read token goes too
     writes: Writes | None = None
     changed: Condition = field(default_factory=Condition)

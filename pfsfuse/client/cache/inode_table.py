@@ -40,7 +40,7 @@ class InodeTable:
         self.inodes: dict[int, Inode] = {}
         self.writing: set[File] = set()  # those with a write token
         self.applied = 0  # the last decided change that the server has committed, or that has failed
-        self.outer = InvalidationHooks()
+        self.hooks = InvalidationHooks()
         self.forgotten: list[tuple[int, int]] = []  # to tell the metadata server
         self.has_forgotten = Condition()
         self.limit, self._on_discard = limit, on_discard
@@ -65,12 +65,12 @@ class InodeTable:
         if not inode.references:
             self._rest(inode)
 
-    def apply(self, outcome: MetadataReply) -> list[Inode]:
-        """Returns the inodes of the outcome's entries, retained."""
-        inodes = [self.retain(self._update(entry)) for entry in outcome.entries]
-        for binding in outcome.bindings:
-            if (parent := self.inodes.get(binding.parent)) and parent.decided <= self.applied:
-                self._bind(parent, binding)
+    def apply(self, reply: MetadataReply) -> list[Inode]:
+        """Returns the inodes of the reply's entries, retained."""
+        inodes = [self.retain(self._update(entry)) for entry in reply.entries]
+        for dir_entry in reply.dir_entries:
+            if (parent := self.inodes.get(dir_entry.parent)) and parent.decided <= self.applied:
+                self._bind(parent, dir_entry)
         if len(self.inodes) > self.limit:
             self._shrink()
         return inodes
@@ -119,7 +119,7 @@ class InodeTable:
         self.evict(inodes)
 
     def evict(self, inodes: list[Inode]) -> None:
-        self.outer.forget(inodes)
+        self.hooks.forget(inodes)
         for inode in inodes:
             inode.unwanted = True
             if not inode.references and inode.ino in self.inodes:
@@ -130,7 +130,9 @@ class InodeTable:
         if file.lost:
             return
         inode = file.inode
-        if file.is_uncommitted or any(use.write and use.pinned for use in file.uses):
+        if file.is_uncommitted or any(
+            range_lock.write and range_lock.pinned for range_lock in file.range_locks
+        ):
             inode.note_error(error or fail(errno.EIO, "writes were lost with the lease"))
         file.lost = True
         self._discard(file)
@@ -211,19 +213,19 @@ class InodeTable:
             file.grant = grant.number
             self.writing.add(file)
 
-    def _bind(self, parent: Inode, binding: DirEntry) -> None:
-        directory, name = parent.directory, binding.name
+    def _bind(self, parent: Inode, dir_entry: DirEntry) -> None:
+        directory, name = parent.directory, dir_entry.name
         if directory is None:
             return
         if old := directory.children.pop(name, None):
             old[1].names = tuple(known for known in old[1].names if known != (parent, name))
         directory.absent.discard(name)
-        inode = self.inodes.get(binding.ino)
+        inode = self.inodes.get(dir_entry.ino)
         if inode and inode.tokens & NAMES:
-            directory.children[name] = binding.cookie, inode
+            directory.children[name] = dir_entry.cookie, inode
             inode.names += ((parent, name),)
             inode.home = parent.ino
-        elif binding.ino:
+        elif dir_entry.ino:
             directory.note_uncached(name)
         elif parent.is_current and directory.listed_to < INFINITY:
             if len(directory.absent) >= MAX_ABSENT_NAMES:
@@ -243,9 +245,9 @@ class InodeTable:
                 self._forget(inode)
             else:
                 self._idle[ino] = inode
-        # The outer cache takes a while, so it is asked before nothing idle is left.
+        # The kernel takes a while, so it is asked before nothing idle is left.
         if len(self._idle) < self.limit // 16:
-            self.outer.shrink(self.limit // 8)
+            self.hooks.shrink(self.limit // 8)
 
     def _forget(self, inode: Inode) -> None:
         self.drop_tokens(inode, ATTRIBUTES | NAMES)
@@ -266,4 +268,4 @@ class InodeTable:
 
 
 def _can_go(inode: Inode) -> bool:
-    return inode.file is None or not (inode.file.is_uncommitted or inode.file.uses)
+    return inode.file is None or not (inode.file.is_uncommitted or inode.file.range_locks)

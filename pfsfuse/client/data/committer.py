@@ -202,7 +202,9 @@ class Committer:
         self, file: File, writes: Writes, *, is_committing: bool = False
     ) -> list[Transfer] | None:
         """Send every dirty block. Returns the writes in flight, or None if no commit may go ahead of them."""
-        is_busy = writes.provisional or (writes.committing and not is_committing) or file.uses or file.lost
+        is_busy = (
+            writes.provisional or (writes.committing and not is_committing) or file.range_locks or file.lost
+        )
         if is_busy or writes.punched or writes.failed or not file.write.covers(*EVERYTHING):
             return None
         dirty = self._dirty_blocks(file)

@@ -33,11 +33,11 @@ class Fsync:
         session: Session,
         names: Namespace,
         committer: Committer,
-        fetcher: QuorumReader,
+        quorum_reader: QuorumReader,
         servers: FileServers,
     ) -> None:
         self._session, self._names, self._committer = session, names, committer
-        self._fetcher, self._servers = fetcher, servers
+        self._quorum_reader, self._servers = quorum_reader, servers
 
     async def sync(self, file: File) -> None:
         """Put the file on disk, with what other clients have written to it."""
@@ -153,5 +153,5 @@ class Fsync:
         for span in blocks:
             for run in recipe.runs(*span, TRANSFER_BYTES // recipe.block_size):
                 if run.column == column and run.first * recipe.block_size < file.size:
-                    holders = await self._fetcher.spread(file, run)
+                    holders = await self._quorum_reader.spread(file, run)
                     copies.setdefault((column, holders), RangeSet()).add(run.first, run.end)

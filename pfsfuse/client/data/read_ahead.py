@@ -41,13 +41,18 @@ class ReadAhead:
     def __init__(
         self,
         servers: FileServers,
-        fetcher: QuorumReader,
+        quorum_reader: QuorumReader,
         behind: WriteBehind,
         window_bytes: int,
         nursery: trio.Nursery,
     ) -> None:
         self.window_bytes = window_bytes
-        self._servers, self._fetcher, self._behind, self._nursery = servers, fetcher, behind, nursery
+        self._servers, self._quorum_reader, self._behind, self._nursery = (
+            servers,
+            quorum_reader,
+            behind,
+            nursery,
+        )
         self._files: dict[File, dict[Chunk, None]] = {}
         self._oldest_first: dict[Chunk, None] = {}
         self._guessed: dict[Chunk, None] = {}  # those of files that no program has asked for, oldest first
@@ -57,7 +62,7 @@ class ReadAhead:
     async def fetch(self, file: File, run: Run) -> Buffer:
         if file.writes:
             await self._behind.stored(file, (run.first, run.end))
-        return await self._fetcher.fetch(file, run)
+        return await self._quorum_reader.fetch(file, run)
 
     async def fetch_part(self, file: File, block: int, start: int, length: int) -> bytes | None:
         """Some bytes of a block, or None if the whole block is on its way or has to be fetched."""
@@ -65,7 +70,7 @@ class ReadAhead:
             return None
         if file.writes:
             await self._behind.stored(file, (block, block + 1))
-        return await self._fetcher.fetch_part(file, block, start, length)
+        return await self._quorum_reader.fetch_part(file, block, start, length)
 
     def take_whole(self, file: File) -> Buffer | None:
         """The bytes of a file of one block, if they have arrived. They leave the window."""
@@ -168,13 +173,15 @@ class ReadAhead:
 
     def _send(self, server: str) -> None:
         if chunks := self._unsent.pop(server, None):
-            self._fetcher.fetch_first_blocks(server, [c.file for c in chunks], partial(self._take, chunks))
+            self._quorum_reader.fetch_first_blocks(
+                server, [c.file for c in chunks], partial(self._take, chunks)
+            )
 
     def _begin(self, chunk: Chunk) -> None:
         """A task costs as much as copying a quarter of a transfer, so only a fetch that may wait gets one."""
         file = chunk.file
         if file.recipe.replicas == 1 and not (file.writes and self._behind.is_sending(file)):
-            chunk.cancel = self._fetcher.start_only_copy(file, chunk.run, partial(self._arrive, chunk))
+            chunk.cancel = self._quorum_reader.start_only_copy(file, chunk.run, partial(self._arrive, chunk))
         else:
             scope = trio.CancelScope()
             chunk.cancel = scope.cancel

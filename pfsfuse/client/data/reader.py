@@ -61,9 +61,9 @@ class Reader:
         size_is_known, asked = False, False
         while True:
             span = units_of(offset, length, file_of(inode).recipe.block_size)
-            file, use = await self._tokens.begin(inode, span, write=False)
+            file, range_lock = await self._tokens.begin(inode, span, write=False)
             try:
-                asked |= use.asked
+                asked |= range_lock.asked
                 if size_is_known or inode.is_current or offset + length <= file.size:
                     length = max(0, min(length, file.size - offset))
                     handle.advance(offset, length)
@@ -77,7 +77,7 @@ class Reader:
                     raise
                 continue  # it met the fence; `begin` waits for a new lease, or fails
             finally:
-                self._tokens.end(file, use)
+                self._tokens.end(file, range_lock)
             # Others are writing. They are asked with nothing pinned, as one may be waiting for our token.
             await self._names.attributes(inode)
             size_is_known = asked = True
@@ -147,8 +147,8 @@ class Reader:
         block_size = file_of(inode).recipe.block_size
         if not 0 <= offset < (await self._names.attributes(inode)).size:
             raise fail(errno.ENXIO)
-        file, use = await self._tokens.begin(inode, (offset // block_size, INFINITY), write=False)
-        self._tokens.end(file, use)
+        file, range_lock = await self._tokens.begin(inode, (offset // block_size, INFINITY), write=False)
+        self._tokens.end(file, range_lock)
         if (offset // block_size in file.extents) != data:
             offset = file.extents.around(offset // block_size)[1] * block_size
         if data and offset >= file.size:
@@ -182,7 +182,7 @@ class Reader:
         file = inode.file
         if not (file and file.size <= TRANSFER_BYTES and file.read.covers(*EVERYTHING)):
             return True
-        is_busy = inode.handles or file.uses or file.revoking or file.is_uncommitted
+        is_busy = inode.handles or file.range_locks or file.revoking or file.is_uncommitted
         if is_busy or self._cache.within(file, EVERYTHING):
             return True
         return self._ahead.guess(file)

@@ -64,12 +64,12 @@ class Writer:
             return Placed(offset or 0, True)
         appends = offset is None
         if offset is None:
-            file, use = await self._hold_the_end(inode)
+            file, range_lock = await self._hold_the_end(inode)
             offset = file.size
         else:
             _check_size(offset + length)
             span = units_of(offset, length, file_of(inode).recipe.block_size)
-            file, use = await self._tokens.begin(inode, span, write=True)
+            file, range_lock = await self._tokens.begin(inode, span, write=True)
         old_size = file.size
         try:
             handle.raise_before_write()  # a lock that guarded this write may have been lost meanwhile
@@ -80,9 +80,9 @@ class Writer:
                 self.on_append(offset)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
-            hit = await self._store(file, offset, memoryview(data), streaming) and not use.asked
+            hit = await self._store(file, offset, memoryview(data), streaming) and not range_lock.asked
         finally:
-            self._tokens.end(file, use)
+            self._tokens.end(file, range_lock)
         if file.lost:
             handle.raise_before_write()
         await self._tokens.announce_growth(file, old_size)
@@ -120,7 +120,7 @@ class Writer:
 
     async def truncate(self, inode: Inode, size: int) -> None:
         _check_size(size)
-        file, use = await self._tokens.begin(inode, EVERYTHING, write=True)
+        file, range_lock = await self._tokens.begin(inode, EVERYTHING, write=True)
         try:
             _check_flags(inode)
             await self._committer.commit(file)
@@ -134,24 +134,24 @@ class Writer:
                 file.extents.remove(units_of(0, size, block_size)[1], INFINITY)
                 self._forget(file, (size // block_size, INFINITY))
         finally:
-            self._tokens.end(file, use)
+            self._tokens.end(file, range_lock)
         await self._tokens.announce_growth(file, old_size)
 
     async def extend(self, inode: Inode, size: int) -> None:
         """Make the file at least this long."""
         _check_size(size)
         span = units_of(size - 1, 1, file_of(inode).recipe.block_size)
-        file, use = await self._tokens.begin(inode, span, write=True)
+        file, range_lock = await self._tokens.begin(inode, span, write=True)
         old_size = file.size
         _note_change(file, size)
-        self._tokens.end(file, use)
+        self._tokens.end(file, range_lock)
         await self._tokens.announce_growth(file, old_size)
 
     async def punch(self, inode: Inode, offset: int, length: int) -> None:
         """Make these bytes zeros, and free the whole blocks among them. The size stays."""
         _check_size(offset + length)
         size, block_size = (await self._names.attributes(inode)).size, file_of(inode).recipe.block_size
-        file, use = await self._tokens.begin(inode, units_of(offset, length, block_size), write=True)
+        file, range_lock = await self._tokens.begin(inode, units_of(offset, length, block_size), write=True)
         try:
             _check_flags(inode)
             end, size = offset + length, max(size, file.size)
@@ -173,17 +173,17 @@ class Writer:
                     _note_change(file, 0)
             await self._committer.commit(file)
         finally:
-            self._tokens.end(file, use)
+            self._tokens.end(file, range_lock)
 
     async def _hold_the_end(self, inode: Inode) -> tuple[File, RangeLock]:
         """With the token from the last block on, nobody else can make the file longer."""
         while True:
             file = file_of(inode)
             first = file.size // file.recipe.block_size
-            file, use = await self._tokens.begin(inode, (first, INFINITY), write=True)
+            file, range_lock = await self._tokens.begin(inode, (first, INFINITY), write=True)
             if first <= file.size // file.recipe.block_size:
-                return file, use
-            self._tokens.end(file, use)
+                return file, range_lock
+            self._tokens.end(file, range_lock)
 
     async def _store(self, file: File, offset: int, data: memoryview, streaming: bool) -> bool:
         """Returns whether the cache had every block."""

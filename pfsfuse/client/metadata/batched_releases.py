@@ -41,7 +41,9 @@ class BatchedReleases:
     def finish(self, files: list[File]) -> None:
         """Give back the write tokens of those files that are closed and committed."""
         writing = self._table.writing
-        done = [f for f in files if not (f.inode.write_handles or f.uses or f.revoking or f.is_uncommitted)]
+        done = [
+            f for f in files if not (f.inode.write_handles or f.range_locks or f.revoking or f.is_uncommitted)
+        ]
         for file in done:
             file.write.clear()
             writing.discard(file)

@@ -172,7 +172,7 @@ class Namespace:
         reply, inodes = await self._list(parent, after, is_guess=False)
         page = [
             Listed(entry.cookie, entry.name, table.retain(table.inodes[entry.ino]))
-            for entry in reply.bindings
+            for entry in reply.dir_entries
             if entry.parent == parent.ino
         ]
         self._release(inodes)
@@ -200,7 +200,7 @@ class Namespace:
 
         async def invalidate_and_answer() -> None:
             try:
-                await table.outer.drop_tokens(held)
+                await table.hooks.drop_tokens(held)
                 self._session.notify(YieldedMany([each.id for each in revocations]))
             finally:
                 self._release([inode for inode, _ in held])
@@ -210,7 +210,7 @@ class Namespace:
     def distrust_names(self) -> None:
         for inode in self._table.inodes.values():
             self._table.drop_tokens(inode, ATTRIBUTES | NAMES)
-        self._table.outer.drop_all_names_and_attributes()
+        self._table.hooks.drop_all_names_and_attributes()
 
     async def _claim_and_decide(self, request: Request[MetadataReply]) -> Effect | None:
         return self._delegation.decide(request) if await self._delegation.claim(request) else None
@@ -245,7 +245,7 @@ class Namespace:
         table = self._table
         if listed := table.inodes[request.ino].directory:
             self._prefetch.fetched(request, reply, listed)
-        partial = {entry.parent for entry in reply.bindings if not table.inodes[entry.ino].tokens & NAMES}
+        partial = {entry.parent for entry in reply.dir_entries if not table.inodes[entry.ino].tokens & NAMES}
         for ino in request.ino, *reply.listed:
             inode = table.inodes[ino]
             directory = inode.directory
@@ -255,7 +255,7 @@ class Namespace:
                 directory.listed_to = INFINITY
                 self._prefetch.visit(inode)
             elif request.after <= directory.listed_to:
-                cookies = (entry.cookie for entry in reply.bindings if entry.parent == ino)
+                cookies = (entry.cookie for entry in reply.dir_entries if entry.parent == ino)
                 end = max(cookies, default=0) if reply.more else INFINITY
                 directory.listed_to = max(directory.listed_to, end)
 

@@ -70,9 +70,9 @@ class ReaddirPrefetch:
         return wire.List(directory.ino, 0, ahead, self._coming_after(directory) if ahead else (), is_guess)
 
     def fetched(self, request: wire.List, reply: wire.MetadataReply, directory: Directory) -> None:
-        asked = 0 if request.is_guess else sum(entry.parent == request.ino for entry in reply.bindings)
-        self.credit -= len(reply.bindings) - asked
-        if reply.more and not reply.bindings:
+        asked = 0 if request.is_guess else sum(entry.parent == request.ino for entry in reply.dir_entries)
+        self.credit -= len(reply.dir_entries) - asked
+        if reply.more and not reply.dir_entries:
             directory.misses = -MISSES_AFTER_A_REFUSAL
 
     def _coming_after(self, directory: Inode) -> tuple[int, ...]:

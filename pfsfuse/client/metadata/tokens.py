@@ -27,70 +27,72 @@ class Tokens:
     async def begin(self, inode: Inode, span: Range, *, write: bool) -> tuple[File, RangeLock]:
         """Wait for earlier conflicting uses and for the token. The caller must call `end`."""
         while True:
-            file, use = file_of(inode), RangeLock(span, write)
-            file.uses.append(use)
+            file, range_lock = file_of(inode), RangeLock(span, write)
+            file.range_locks.append(range_lock)
             try:
-                while file.uses[0] is not use and _must_wait(file, use):
+                while file.range_locks[0] is not range_lock and _must_wait(file, range_lock):
                     await file.changed.wait()
-                await self._pin(file, use)
-                while file.uses[0] is not use and _must_wait(file, use):  # for `begin_held`
+                await self._pin(file, range_lock)
+                while file.range_locks[0] is not range_lock and _must_wait(
+                    file, range_lock
+                ):  # for `begin_held`
                     await file.changed.wait()
             except BaseException:
-                self.end(file, use)
+                self.end(file, range_lock)
                 raise
             if not file.lost:
                 file.position = span[0] if span[1] == EVERYTHING[1] else span[1] - 1
-                return file, use
-            self.end(file, use)
+                return file, range_lock
+            self.end(file, range_lock)
 
     def is_in_hand(self, file: File, block: int) -> bool:
         """Whether a write to the block needs no `begin` and no `announce_growth`, if it does not wait."""
         if file.inode.ino in self.opens.watched and block >= file.size // file.recipe.block_size:
             return False
-        return not (file.uses or file.revoking) and block in file.write and self._session.is_valid
+        return not (file.range_locks or file.revoking) and block in file.write and self._session.is_valid
 
     async def begin_held(self, file: File, span: Range) -> RangeLock | None:
         """Like `begin`, for a write, if the token is in hand: even one that is being revoked.
 
         It goes ahead of the uses that still wait for a token, so a revocation may wait for it.
         """
-        while any(other.pinned and overlap(span, other.span) for other in file.uses):
+        while any(other.pinned and overlap(span, other.span) for other in file.range_locks):
             await file.changed.wait()
         if file.lost or not (file.write.covers(*span) and self._session.is_valid):
             return None
-        file.uses.insert(0, RangeLock(span, write=True, pinned=True))
-        return file.uses[0]
+        file.range_locks.insert(0, RangeLock(span, write=True, pinned=True))
+        return file.range_locks[0]
 
     async def announce_growth(self, file: File, old_size: int) -> None:
         """After `end`, for a call that may have made the file longer: mounts that have it open must know."""
         if file.size > old_size and file.inode.ino in self.opens.watched:
             await self.opens.announce(file)
 
-    def end(self, file: File, use: RangeLock) -> None:
-        file.uses.remove(use)
+    def end(self, file: File, range_lock: RangeLock) -> None:
+        file.range_locks.remove(range_lock)
         file.changed.fire()
 
-    async def _pin(self, file: File, use: RangeLock) -> None:
-        while not (use.pinned or file.lost):
+    async def _pin(self, file: File, range_lock: RangeLock) -> None:
+        while not (range_lock.pinned or file.lost):
             if not self._session.is_valid:
                 await self._session.valid()
-            elif file.revoking and _is_being_revoked(file, use):
+            elif file.revoking and _is_being_revoked(file, range_lock):
                 await file.changed.wait()
-            elif (file.write if use.write else file.read).covers(*use.span):
-                use.pinned = True
+            elif (file.write if range_lock.write else file.read).covers(*range_lock.span):
+                range_lock.pinned = True
             else:
-                await self._acquire(file, use)
+                await self._acquire(file, range_lock)
 
-    async def _acquire(self, file: File, use: RangeLock) -> None:
-        def apply(outcome: MetadataReply, awaited: bool) -> None:
-            for inode in self._table.apply(outcome):
+    async def _acquire(self, file: File, range_lock: RangeLock) -> None:
+        def apply(reply: MetadataReply, awaited: bool) -> None:
+            for inode in self._table.apply(reply):
                 self._table.release(inode)
             # Pinned before the next message is read, so a token is used at least once.
-            use.pinned = not _is_being_revoked(file, use)
+            range_lock.pinned = not _is_being_revoked(file, range_lock)
 
-        use.asked = True
+        range_lock.asked = True
         self._counters.token_requests += 1
-        await self._session.ask(Acquire(file.inode.ino, use.write, use.span, EVERYTHING), apply)
+        await self._session.ask(Acquire(file.inode.ino, range_lock.write, range_lock.span, EVERYTHING), apply)
 
 
 def file_of(inode: Inode) -> File:
@@ -99,10 +101,15 @@ def file_of(inode: Inode) -> File:
     return inode.file
 
 
-def _must_wait(file: File, use: RangeLock) -> bool:
-    earlier = file.uses[: file.uses.index(use)]
-    return any((use.write or other.write) and overlap(use.span, other.span) for other in earlier)
+def _must_wait(file: File, range_lock: RangeLock) -> bool:
+    earlier = file.range_locks[: file.range_locks.index(range_lock)]
+    return any(
+        (range_lock.write or other.write) and overlap(range_lock.span, other.span) for other in earlier
+    )
 
 
-def _is_being_revoked(file: File, use: RangeLock) -> bool:
-    return any((use.write or reads_too) and overlap(use.span, span) for span, reads_too in file.revoking)
+def _is_being_revoked(file: File, range_lock: RangeLock) -> bool:
+    return any(
+        (range_lock.write or reads_too) and overlap(range_lock.span, span)
+        for span, reads_too in file.revoking
+    )

@@ -60,7 +60,7 @@ class DiskCache:
         }
         return {f"disk_cache_{key}": value for key, value in (asdict(self.counts) | gauges).items()}
 
-    def use(self, version: Version) -> Copy | None:
+    def range_lock(self, version: Version) -> Copy | None:
         """The copy of this version, to be given back with `release`. Any other version is superseded."""
         self.supersede(version.ino, version)
         copy = self._latest.get(version.ino)

@@ -20,15 +20,15 @@ class Downloader:
     """Fetches a file under a read token on all of it. All downloads share one window."""
 
     def __init__(self, core: Core) -> None:
-        self._session, self._tokens, self._fetcher = core.session, core.tokens, core.fetcher
+        self._session, self._tokens, self._quorum_reader = core.session, core.tokens, core.quorum_reader
         self._window = trio.Semaphore(max(1, core.config.window_bytes // TRANSFER_BYTES))
 
     async def pin(self, inode: Inode) -> tuple[File, RangeLock]:
         """Until `unpin`, every write is committed and counted in the version, and no other can begin."""
         return await self._tokens.begin(inode, EVERYTHING, write=False)
 
-    def unpin(self, file: File, use: RangeLock) -> None:
-        self._tokens.end(file, use)
+    def unpin(self, file: File, range_lock: RangeLock) -> None:
+        self._tokens.end(file, range_lock)
 
     async def fill(self, copy: Copy, file: File, *, yielding: bool) -> bool:
         """Put a pinned file into a copy of zeros. Returns False if it was interrupted: by the loss of the
@@ -38,7 +38,7 @@ class Downloader:
         async def transfer(run: Run) -> None:
             offset = run.first * file.recipe.block_size
             try:
-                data = await self._fetcher.fetch(file, run)
+                data = await self._quorum_reader.fetch(file, run)
                 await disk.write(copy.descriptor, offset, memoryview(data)[: copy.size - offset])
             except OSError as error:
                 errors.append(error)

@@ -28,7 +28,7 @@ async def upload(
         _check_locks(core, lock_losses)
         # The swap deletes the old content, so a power cut must not find the new one only in memory.
         await _stage(core, handle, copy, sync=durable or bool(old.size and copy.size))
-        outcome, inodes = await core.names.exchange(wire.Publish(inode.ino, staged.ino))
+        reply, inodes = await core.names.exchange(wire.Publish(inode.ino, staged.ino))
     except BaseException:
         core.table.lose_file(file_of(staged))  # or the flusher would go on with it
         raise
@@ -39,9 +39,9 @@ async def upload(
     await core.tokens.announce_growth(file_of(inode), 0)
     if durable:
         await core.session.ask(wire.Persist())
-    if outcome.replayed:
+    if reply.replayed:
         return None
-    return next(entry.attributes for entry in outcome.entries if entry.attributes.ino == inode.ino)
+    return next(entry.attributes for entry in reply.entries if entry.attributes.ino == inode.ino)
 
 
 async def append_tail(

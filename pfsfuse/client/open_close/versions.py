@@ -51,7 +51,7 @@ class Versions:
             if copy.repairs != repairs:
                 return
             self._note_damage(inode)
-            file, use = await self._downloader.pin(inode)
+            file, range_lock = await self._downloader.pin(inode)
             try:
                 if (version := Version.of(inode.attributes)) == copy.version:
                     for size in 0, copy.size:
@@ -61,7 +61,7 @@ class Versions:
                         copy.repairs += 1
                         return
             finally:
-                self._downloader.unpin(file, use)
+                self._downloader.unpin(file, range_lock)
             self._cache.discard(copy)
             raise fail(errno.EIO, "the cached copy is damaged, and the cluster no longer has that version")
 
@@ -87,7 +87,7 @@ class Versions:
         return self._turns.setdefault(inode.ino, trio.Lock())
 
     async def _cached(self, inode: Inode, attributes: Attributes) -> Obtained | None:
-        copy = self._cache.use(Version.of(attributes))
+        copy = self._cache.range_lock(Version.of(attributes))
         if copy is None:
             return None
         try:
@@ -107,7 +107,7 @@ class Versions:
         """The first attempt gives way to a writer. Later ones make writers wait, or none might end."""
         for attempt in range(FETCH_ATTEMPTS):
             with contextlib.ExitStack() as unless_fetched:
-                file, use = await self._downloader.pin(inode)
+                file, range_lock = await self._downloader.pin(inode)
                 try:
                     attributes = inode.attributes
                     if obtained := await self._cached(inode, attributes):
@@ -117,7 +117,7 @@ class Versions:
                     if not await self._downloader.fill(copy, file, yielding=not attempt):
                         continue
                 finally:
-                    self._downloader.unpin(file, use)
+                    self._downloader.unpin(file, range_lock)
                 await copy.seal(Version.of(attributes))
                 self._cache.add_version(copy, Version.of(attributes))
                 unless_fetched.pop_all()

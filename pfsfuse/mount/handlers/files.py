@@ -306,12 +306,12 @@ class Handlers(FileHandlers):
     async def _fill_holes(self, handle: Handle, offset: int, length: int) -> None:
         core, block_size = self._core, file_of(handle.inode).recipe.block_size
         blocks = units_of(offset, length, block_size)
-        file, use = await core.tokens.begin(handle.inode, blocks, write=True)
+        file, range_lock = await core.tokens.begin(handle.inode, blocks, write=True)
         try:
             for start, end in list(file.extents.gaps(*blocks)):
                 await core.writer.overwrite(file, start * block_size, bytes((end - start) * block_size))
         finally:
-            core.tokens.end(file, use)
+            core.tokens.end(file, range_lock)
         await core.committer.commit(file)
         handle.raise_before_write()
 

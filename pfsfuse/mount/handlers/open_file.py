@@ -124,7 +124,7 @@ class KernelSizes:
         state = file.node.pages
         if state and (state.ios or state.cached.overlaps(offset // PAGE, INFINITY)):
             return True
-        return bool(file_of(file.node.inode).uses) or not self._core.session.is_valid
+        return bool(file_of(file.node.inode).range_locks) or not self._core.session.is_valid
 
     async def _note_look(self, file: OpenFile, *, is_plain: bool) -> None:
         """Now and then the kernel is given the size even so, since writes below it need no look."""

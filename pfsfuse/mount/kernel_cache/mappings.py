@@ -173,11 +173,11 @@ class Mappings(KernelFiles):
         blocks = units_of(offset, len(data), file.recipe.block_size)
         _check_write_back(inode, state, file, blocks)
         is_overtaking = any(io.deferred and overlap(io.span, pages) for io in state.ios)
-        if not is_overtaking and (use := await core.tokens.begin_held(file, blocks)):
+        if not is_overtaking and (range_lock := await core.tokens.begin_held(file, blocks)):
             try:
                 await core.writer.overwrite(file, offset, data)
             finally:
-                core.tokens.end(file, use)
+                core.tokens.end(file, range_lock)
             return
         while self._deferred_bytes > MAX_DEFERRED_BYTES and not state.invalidations:
             with trio.move_on_after(RECHECK_S * 10):
@@ -202,7 +202,7 @@ class Mappings(KernelFiles):
         try:
             await wait_for_turn(state, io)
             blocks = units_of(offset, len(data), filled_under.recipe.block_size)
-            file, use = await core.tokens.begin(node.inode, blocks, write=True)
+            file, range_lock = await core.tokens.begin(node.inode, blocks, write=True)
             try:
                 if file is not filled_under:
                     raise fail(errno.EIO, "stores into a mapping were lost with the lease")
@@ -211,7 +211,7 @@ class Mappings(KernelFiles):
                     data = bytes(now if was == mine else mine for was, mine, now in triples)
                 await core.writer.overwrite(file, offset, data)
             finally:
-                core.tokens.end(file, use)
+                core.tokens.end(file, range_lock)
         except OSError as error:
             self._refuse(node, error)
         finally:

@@ -207,7 +207,7 @@ class PageCache:
         while True:
             blocks = units_of(offset, length, file_of(inode).recipe.block_size)
             try:
-                file, use = await core.tokens.begin(inode, blocks, write=True)
+                file, range_lock = await core.tokens.begin(inode, blocks, write=True)
             except OSError as error:
                 if error.errno not in WRITE_TOKEN_REFUSALS:
                     raise
@@ -224,7 +224,7 @@ class PageCache:
                 if core.session.is_valid and not file.lost:
                     raise
             finally:
-                core.tokens.end(file, use)
+                core.tokens.end(file, range_lock)
             await core.names.attributes(inode)  # other writers are asked with nothing pinned
             size_is_known = True
 

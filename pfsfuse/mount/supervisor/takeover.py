@@ -93,7 +93,7 @@ class Takeover:
         await self._inherit(parts, open_files)
         self._report_losses()
         await core.session.ask(Ping())  # its reply comes behind the fences' revocations
-        core.table.outer.drop_all_bytes()  # this needs the request loop, for pages that are locked or dirty
+        core.table.hooks.drop_all_bytes()  # this needs the request loop, for pages that are locked or dirty
         if uncovered := [parts.nodes[ino] for ino in open_files.keys() - self._covered]:
             self.pages_dropped = trio.Event()
             core.nursery.start_soon(_set_when_dropped, uncovered, self.pages_dropped)

@@ -119,10 +119,10 @@ class MetadataReply(Message):
 
     subject: Count  # the inode that was asked for or made; 0 if there is none
     entries: list[Entry]
-    bindings: list[DirEntry]
+    dir_entries: list[DirEntry]
     created: bool = False
     more: bool = False  # of a listing
-    replayed: bool = False  # the change was made on an earlier connection, and its bindings are unknown
+    replayed: bool = False  # the change was made on an earlier connection, and its entries are unknown
     listed: tuple[Count, ...] = ()  # further directories, all of whose entries follow those asked for
     layouts: tuple[tuple[Count, Layout], ...] = ()  # of claimed directories: what a new file in each gets
 

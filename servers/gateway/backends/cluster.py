@@ -48,7 +48,7 @@ class ClusterBackend:
     def __init__(self, core: Core, user: User) -> None:
         self.core = core
         self._user, self._umask = user, current_umask()
-        self._versions = core.table.outer = HeldVersions(core)
+        self._versions = core.table.hooks = HeldVersions(core)
         self._changing = trio.Lock()  # held from checking a precondition until its change is made
 
     @contextlib.asynccontextmanager

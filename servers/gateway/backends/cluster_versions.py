@@ -91,9 +91,9 @@ class HeldVersions(InvalidationHooks):
         with contextlib.ExitStack() as cleanup:
             handle = self._core.open(inode, writable=False)
             cleanup.callback(self._core.close, handle)
-            file, use = await self._core.tokens.begin(inode, EVERYTHING, write=False)
+            file, range_lock = await self._core.tokens.begin(inode, EVERYTHING, write=False)
             self._held.append(held := HeldVersion(self._core, handle, file, cleanup))
-            self._core.tokens.end(file, use)
+            self._core.tokens.end(file, range_lock)
             try:
                 yield held
             finally:

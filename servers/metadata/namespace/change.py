@@ -11,7 +11,7 @@ from pfsfuse.servers.metadata.tokens.manager import Demand
 class Change:
     subject: int = 0
     demands: list[Demand] = field(default_factory=list)
-    bindings: list[DirEntry] = field(default_factory=list)
+    dir_entries: list[DirEntry] = field(default_factory=list)
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it
     alters_layouts: bool = False  # new files below some directory get another layout, so all loans must end

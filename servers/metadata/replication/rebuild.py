@@ -65,7 +65,7 @@ class Rebuilder:
             with store.transaction():
                 for inode in inodes:
                     if self._may_lack(name, inode):
-                        self._context.content.note_missed(inode.ino, EVERYTHING)
+                        self._context.files.note_missed(inode.ino, EVERYTHING)
                 set_counter(store.database, loss_key, loss)
                 set_counter(store.database, noted_key, noted_to)
             await trio.lowlevel.checkpoint()

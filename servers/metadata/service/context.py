@@ -22,6 +22,6 @@ class Context:
     dispatcher: Dispatcher
     registry: ServerRegistry
     placement: Placement
-    content: Files
+    files: Files
     requests: Requests
     nursery: trio.Nursery

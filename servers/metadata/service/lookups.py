@@ -96,7 +96,7 @@ class Lookups:
                 return
             if len(inodes) == len(found) and inodes[0].is_directory:
                 reply.entries += [self._offer(client, inode) for inode in inodes]
-                reply.bindings += page
+                reply.dir_entries += page
                 reply.listed += (ino,)
                 todo.extendleft(reversed([inode.ino for inode in inodes[1:] if inode.is_directory]))
 

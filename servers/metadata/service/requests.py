@@ -153,7 +153,7 @@ class Requests:
         if unlinked:
             self._offers.tell_unlinked((client, ino) for ino in unlinked)
             self._offers.reap(unlinked)
-        return MetadataReply(change.subject, entries, change.bindings, change.created)
+        return MetadataReply(change.subject, entries, change.dir_entries, change.created)
 
     def _replay(self, job: Job) -> MetadataReply | None:
         """The answer to a change that was made before the connection broke."""

@@ -44,7 +44,7 @@ def acknowledgements(peer):
 
 
 def names_in(peer, directory):
-    return [entry.name for entry in peer.ask(wire.List(directory, 0)).bindings]
+    return [entry.name for entry in peer.ask(wire.List(directory, 0)).dir_entries]
 
 
 def test_a_change_that_is_sent_again_takes_effect_once(peer):

@@ -193,9 +193,9 @@ def check_and_empty(peer):
             page = peer.ask(wire.List(directory, after))
             found |= {entry.attributes.ino: entry.attributes for entry in page.entries}
             more = page.more
-            for binding in page.bindings:
-                after, inode = binding.cookie, found[binding.ino]
-                names.append((directory, binding.name, inode.is_directory))
+            for dir_entry in page.dir_entries:
+                after, inode = dir_entry.cookie, found[dir_entry.ino]
+                names.append((directory, dir_entry.name, inode.is_directory))
                 links.update([inode.ino, inode.ino, directory] if inode.is_directory else [inode.ino])
                 if inode.is_directory:
                     assert inode.parent == directory and inode.ino not in directories

@@ -30,7 +30,7 @@ class Cluster:
 
     def __init__(self, core: Core) -> None:
         self.core, self.umask = core, current_umask()
-        self.versions = core.table.outer = HeldVersions(core)
+        self.versions = core.table.hooks = HeldVersions(core)
 
     @contextlib.contextmanager
     def as_user(self, user: User) -> Iterator["Tree"]:
