@@ -46,6 +46,7 @@ class Config:
     file_servers: tuple[ServerConfig, ...]
     database: str | None = field(default=None, repr=False)  # a PostgreSQL URL; None means SQLite
     tls: TlsConfig | None = None
+    secret_file: Path | None = field(default=None, compare=False)  # where `secret` was read, if not inline
 
     block_bytes: int = 64 * KIB
     stripe_bytes: int = MIB

@@ -74,7 +74,7 @@ def _hint(text: str, complaint: str) -> str:
 def _build(document: dict[str, Any], path: Path) -> Config:
     base = path.parent
     fields = keys.parse_table(document, keys.TOP_LEVEL, base, ("cluster", "metadata_servers", "file_servers"))
-    fields["secret"] = _secret(fields.get("secret"), fields.pop("secret_file", None))
+    fields["secret"] = _secret(fields.get("secret"), fields.get("secret_file"))
     capacity_bytes = fields.pop("capacity_bytes", None)
     fields["metadata_servers"] = _servers("metadata_servers", fields["metadata_servers"], base, None)
     fields["file_servers"] = _servers("file_servers", fields["file_servers"], base, capacity_bytes)

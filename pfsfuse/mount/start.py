@@ -126,6 +126,7 @@ def _check_nothing_is_hidden(config: Config, mount_point: Path, log_file: Path |
 
 def _needed_paths(config: Config, log_file: Path | None) -> Iterator[tuple[str, Path | None]]:
     yield "the configuration", config.path
+    yield "the secret_file", config.secret_file
     yield "the TLS authority", config.tls.authority if config.tls else None
     yield "the cache_dir", config.cache_dir if config.consistency != "strict" else None
     yield "the log", log_file

@@ -106,6 +106,17 @@ def test_the_clusters_own_directories_are_refused(shared_cluster, tmp_path):
     assert "must not lie under" in refusal("mount", config, tmp_path, "-o", f"log_file={tmp_path}/log")
 
 
+def test_a_secret_file_under_the_mount_point_is_refused(shared_cluster, tmp_path):
+    """Each later daemon reads it again, while the mount waits for that daemon."""
+    secret, config = tmp_path / "mnt/secret", tmp_path / "pfs.toml"
+    secret.parent.mkdir()
+    secret.write_text("not the secret of this cluster")
+    lines = shared_cluster.config_path.read_text().splitlines()
+    kept = [line for line in lines if not line.startswith("secret")]
+    config.write_text("\n".join([f'secret_file = "{secret}"', *kept]))
+    assert f"the secret_file {secret} must not lie under" in refusal("mount", config, secret.parent)
+
+
 @needs_root
 def test_remounting_read_only_and_back(shared_cluster, tmp_path):
     mount, config = shared_cluster.mount_point(), shared_cluster.config_path
