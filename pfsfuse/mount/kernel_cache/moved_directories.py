@@ -8,6 +8,7 @@ kernel moves it, with everything cached or mounted below. So the daemon provokes
 import contextlib
 import os
 import subprocess
+import sys
 
 import trio
 
@@ -19,7 +20,17 @@ from pfsfuse.mount.fuse.structs import Opcode
 MAX_WAIT_S = 1.0
 RECHECK_S = 0.005
 RENAMES = Opcode.RENAME, Opcode.RENAME2
-MAX_DEPTH = 2048  # no longer path can be looked up
+MAX_DEPTH = 2048
+# Its arguments are the mount point and the names below it. Users choose those, and may replace one with a
+# symbolic link meanwhile, so it takes one name at a time and follows no link.
+WALK = """
+import posix, sys
+at = None
+for name in sys.argv[1:]:
+    above, at = at, posix.open(name, posix.O_PATH | posix.O_NOFOLLOW | posix.O_DIRECTORY, dir_fd=at)
+    if above is not None:
+        posix.close(above)
+"""
 
 _limit = trio.CapacityLimiter(4)
 
@@ -48,12 +59,13 @@ async def _look_up(core: Core, parent: int, name: bytes, done: trio.Event) -> No
     with trio.move_on_after(MAX_WAIT_S), contextlib.suppress(OSError):
         async with _limit:
             if (names := await _names_from_root(core, parent)) is not None:
-                await _test_directory(b"/".join([os.fsencode(device.state.mount_point), *names, name]))
+                await _walk([*names, name])
     done.set()
 
 
-async def _test_directory(path: bytes) -> None:
-    command, nowhere = ["/bin/sh", "-c", 'test -d "$1"', "-", os.fsdecode(path)], subprocess.DEVNULL
+async def _walk(names: list[bytes]) -> None:
+    arguments = [str(device.state.mount_point), *map(os.fsdecode, names)]
+    command, nowhere = [sys.executable, "-I", "-S", "-c", WALK, *arguments], subprocess.DEVNULL
     process = await trio.lowlevel.open_process(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
     try:
         await process.wait()

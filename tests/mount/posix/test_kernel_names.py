@@ -172,6 +172,21 @@ def test_a_working_directory_follows_a_move_on_another_mount(pair):
             assert os.readlink(f"{process}/cwd") == str(b / new / "q")
 
 
+def test_a_move_is_followed_whatever_the_names_and_however_long_the_path(pair):
+    a, b = pair
+    names = [b"-c", b"$(false) '\"\n\xff*", *[b"x" * 255] * 17]  # more than PATH_MAX
+    (a / "p").mkdir()
+    with contextlib.ExitStack() as stack, running("/bin/cat", cwd=b / "p") as process:
+        deep = os.open(a, os.O_PATH)
+        stack.callback(os.close, deep)
+        for name in names:
+            os.mkdir(name, dir_fd=deep)
+            deep = os.open(name, os.O_PATH, dir_fd=deep)
+            stack.callback(os.close, deep)
+        os.rename(a / "p", "p", dst_dir_fd=deep)
+        assert os.stat(f"{process}/cwd/..").st_ino == os.fstat(deep).st_ino
+
+
 def test_a_directory_that_was_moved_elsewhere_can_be_moved_back(pair):
     """The kernel looks it up while it holds the rename lock, and could not then move its stale name."""
     a, b = pair
