@@ -81,7 +81,8 @@ class Locks:
     async def _unlock(self, lock: Lock) -> None:
         if self._own.holds(lock.ino, owner_of(SELF, lock)):
             self._own.set(SELF, lock)  # first, so that it is not reclaimed once another may have it
-            await self._session.ask(SetLock(replace(lock, pid=0), False))
+            # Submitted before any wait: if the caller is cancelled, nothing else would end the server's copy.
+            await self._session.submit(SetLock(replace(lock, pid=0), False)).wait()
 
     async def _stop_waiting(self, call: Call[Done]) -> bool:
         """Returns whether the lock was granted after all."""

@@ -115,13 +115,14 @@ class LockHandlers:
             return False
 
     async def _release(self, ino: int, owners: list[tuple[int, bool]], thread: int | None) -> None:
-        for owner in owners:
-            del self.owners[ino][owner]
-        if not self.owners[ino]:
-            del self.owners[ino]
+        """A signal may cancel it at any wait, so each owner stays on record until its unlock is sent."""
         for number, whole_file in owners:
             if self._locks.is_exclusive(ino, number, whole_file):
                 await self._before_unlock(thread)
+            known = self.owners.get(ino, {})
+            known.pop((number, whole_file), None)
+            if not known:
+                self.owners.pop(ino, None)
             with contextlib.suppress(OSError):  # if the server is away, the lock is not reclaimed
                 await self._locks.release(ino, number, whole_file=whole_file)
 
