@@ -81,12 +81,25 @@ class Supervisor:
         self._watch(wakeups, partial(self._on_signals, wakeups))
         while self._daemon or not self._is_ending:
             if not self._daemon and time.monotonic() >= self._restart_at:
-                self._daemon = self._spawn(self._settings)
+                self._start_daemon()
             for key, _ in self._selector.select(CHECK_S if self._daemon else RETRY_STEP_S):
                 if self._selector.get_map().get(key.fd) is key:
                     key.data()
             self._check_children()
         self._unmount()
+
+    def _start_daemon(self) -> None:
+        """What killed the last one, such as a lack of memory, may keep this one from starting for a while."""
+        try:
+            self._daemon = self._spawn(self._settings)
+        except OSError as error:
+            if self._on_ready:
+                raise
+            log.error("cannot start a daemon: %s", error)
+            self._quick_deaths += 1
+            if self._quick_deaths >= MAX_QUICK_DEATHS:
+                self._give_up(f"no daemon can be started: {error}")
+            self._restart_at = time.monotonic() + self._quick_deaths * RETRY_STEP_S
 
     def _spawn(self, settings: messages.Settings, *, is_standby: bool = False) -> Child:
         start, descriptors = messages.Start(settings, self._generation, is_standby=is_standby), [self._ledger]
@@ -183,9 +196,9 @@ class Supervisor:
             is_quick = time.monotonic() - dead.started_at < QUICK_DEATH_S or not dead.is_serving
             self._quick_deaths = self._quick_deaths + 1 if is_quick else 1
             if not (self._mounted and self._mounted.can_resend):
-                self._give_up(dead, "replacing a daemon needs Linux 6.9 or later")
+                self._give_up("replacing a daemon needs Linux 6.9 or later", dead)
             if self._quick_deaths >= MAX_QUICK_DEATHS:
-                self._give_up(dead, f"{self._quick_deaths} daemons in a row have died")
+                self._give_up(f"{self._quick_deaths} daemons in a row have died", dead)
         if replacement and replacement.standby:
             self._daemon, replacement.standby, replacement.is_handing_over = replacement.standby, None, False
             messages.send(self._daemon.channel, messages.TakeOver())
@@ -197,14 +210,14 @@ class Supervisor:
                 0 if dead.is_serving else self._quick_deaths * RETRY_STEP_S
             )
 
-    def _give_up(self, dead: Child, reason: str) -> None:
+    def _give_up(self, reason: str, *dead: Child) -> None:
         """The dead mount stays, so that programs fail, and do not write to the directory beneath it."""
         advice = f"run fusermount3 -uz {self._mount_point} and mount again"
         log.critical("giving up the mount on %s: %s; %s", self._mount_point, reason, advice)
         self._finish_replacement(messages.Failed.because(reason))
         deadline = time.monotonic() + QUICK_DEATH_S
         # A daemon that lingers holds the device too, until the request that it waits for has ended.
-        while any(child.process.poll() is None for child in (dead, *self._unreaped)):
+        while any(child.process.poll() is None for child in (*dead, *self._unreaped)):
             if self._device is None or time.monotonic() > deadline:
                 break
             with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import resource
 import signal
 import tempfile
 from pathlib import Path
@@ -27,6 +28,14 @@ for _ in range(10):
 os.statvfs(top)
 os.kill(server, signal.SIGSTOP)
 os.dup2(os.open(f"{top}/early", os.O_CREAT | os.O_WRONLY), 77)
+"""
+# The last change is still held back in the socket, to share a packet, when its daemon stops for good.
+LAST_CHANGE = """
+import os, signal
+for _ in range(10):
+    os.mkdir(f"{top}/busy"), os.listdir(top), os.rmdir(f"{top}/busy")
+os.mkdir(f"{top}/private", 0o755), os.chmod(f"{top}/private", 0o700)
+os.kill(daemon, signal.SIGSTOP)
 """
 MAPPER = """
     import mmap, os, sys
@@ -260,6 +269,15 @@ def test_what_a_successor_cannot_save_it_reports(make_cluster, programs):
     other(fcntl.flock, other(os.open, mount / "locked", os.O_RDWR), NO_WAIT)
 
 
+def test_changes_that_wait_in_the_socket_outlive_their_daemon(mount, pair, programs):
+    user = programs()
+    directory = user(os.open, pair[0], os.O_RDONLY)
+    user(exec, LAST_CHANGE, {"top": str(pair[0]), "daemon": mount.pid})
+    mount.kill_daemon()
+    user(os.fsync, directory)
+    assert (pair[1] / "private").stat().st_mode & 0o777 == 0o700
+
+
 def test_remount_loses_nothing_under_a_running_program(shared_cluster, shared_mounts, pair):
     here, there = pair
     (here / "mapped").write_bytes(bytes(BLOCK))
@@ -321,6 +339,19 @@ def test_a_daemon_that_keeps_dying_is_given_up(shared_cluster, programs):
     for client in clients_of(shared_cluster, mount):
         pfs("evict", shared_cluster.config_path, client)
     shared_cluster.expect_log("was evicted")
+    shared_cluster.check_logs()
+
+
+def test_the_supervisor_tries_again_if_it_cannot_start_a_daemon(shared_cluster, programs):
+    shared_cluster.expect_log(*DAEMON_DEATHS, "cannot start a daemon")
+    mount, user = shared_cluster.mount(), programs()
+    supervisor = mount.supervisor.pid
+    limits = resource.prlimit(supervisor, resource.RLIMIT_NOFILE)
+    resource.prlimit(supervisor, resource.RLIMIT_NOFILE, (3, limits[1]))
+    os.kill(mount.pid, signal.SIGKILL)
+    wait_until(lambda: "cannot start a daemon" in mount.log.read_text(), "the first try")
+    resource.prlimit(supervisor, resource.RLIMIT_NOFILE, limits)
+    user(os.listdir, mount.path)
     shared_cluster.check_logs()
 
 
