@@ -5,7 +5,7 @@ the descriptors stay in one epoll set with a callback each. A task that expects 
 `poll_until`; at other times a task of the poller's own waits for the set.
 """
 
-import contextlib
+import logging
 import os
 import select
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from time import monotonic
 
 import trio
 
+log = logging.getLogger(__name__)
 REPLY_SPIN_S = 0.001
 REQUEST_SPIN_S = 0.0002
 MAX_RUN_S = 0.005  # without letting timers and other sockets have their turn
@@ -21,6 +22,12 @@ MIN_REST_S, MAX_REST_S = 0.002, 0.25
 
 
 class Poller(trio.abc.Instrument):
+    """One epoll set for an event loop, with a callback for each descriptor.
+
+    A task that polls runs those callbacks itself, without a turn of trio's scheduler. It stops as soon as
+    another task can run, which it learns as an instrument of trio's, and after `MAX_RUN_S` in any case.
+    """
+
     def __init__(self) -> None:
         self.busy_polls = False  # a server sets it: one request tends to follow another
         self._epoll = select.epoll()
@@ -46,10 +53,15 @@ class Poller(trio.abc.Instrument):
 
     def allow_blocking(self) -> None:
         """Lets `poll_until` sleep, in a process whose work arrives here. Threads and signals wake it."""
-        with contextlib.suppress(AttributeError):  # trio does not publish this socket; without it, only spin
+        try:  # the one use of trio's insides: it does not publish this socket
             wakeup = trio.lowlevel.current_trio_token()._reentry_queue.wakeup.wakeup_sock
-            self.watch(wakeup.fileno(), select.EPOLLIN, self._on_wakeup)
-            self._may_block = True
+        except AttributeError:
+            log.warning(
+                "trio %s is not a version that pfsfuse knows, so requests will be slower", trio.__version__
+            )
+            return
+        self.watch(wakeup.fileno(), select.EPOLLIN, self._on_wakeup)
+        self._may_block = True
 
     def poll_until(self, done: Callable[[], object], spin_s: float, grace_s: float = MAX_RUN_S) -> bool:
         """Run callbacks until `done`, unless a task has work to do or the loop's turn is overdue."""

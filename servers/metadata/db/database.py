@@ -74,6 +74,6 @@ class Database(Protocol):
     def snapshot(self) -> Snapshot: ...
 
     async def run(self) -> None:
-        """Background upkeep, for the life of the server."""
+        """Background work, for the life of the server."""
 
     def close(self) -> None: ...

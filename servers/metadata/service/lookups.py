@@ -26,6 +26,8 @@ READ_ALL = Take(False, EVERYTHING, EVERYTHING)
 
 
 class Lookups:
+    """Answers from the store, with whatever tokens are free. No handler here changes the store."""
+
     def __init__(
         self,
         store: Store,
