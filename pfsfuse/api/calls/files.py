@@ -28,6 +28,8 @@ _numbers = itertools.count(3)
 
 
 class FileCalls(AttributeCalls):
+    """Keeps the table of descriptors. Permissions are checked at `open`, as the kernel would."""
+
     def __init__(self, core: Core, copies: Files | None, *, task_per_call: bool) -> None:
         super().__init__(core, copies, task_per_call=task_per_call)
         self._descriptors: dict[int, Descriptor] = {}

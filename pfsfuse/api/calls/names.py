@@ -17,6 +17,8 @@ MAX_SERVERS = 65_535
 
 
 class NameCalls(Calls):
+    """Each call walks its paths, checks the user's permissions, and hands one change to the client."""
+
     async def create(
         self,
         path: PathName,
