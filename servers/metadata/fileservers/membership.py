@@ -65,7 +65,9 @@ class Membership:
                 raise fail(errno.EEXIST, f"{address} is the address of {other.name}")
         self._registry.add(name, address)
         log.info("%s is a member at %s", name, address)
-        await self._registry.refresh()  # so that the very next file can use it
+        # So that the very next file can use it, even if a client places that file itself.
+        await self._registry.refresh()
+        await self._context.requests.recall_all()
         return Done()
 
     async def _set_draining(self, job: Job, request: wire.SetDraining) -> Done:

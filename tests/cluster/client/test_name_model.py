@@ -162,6 +162,7 @@ class Client:
         self.relay = LossyRelay(cluster)
         command = [sys.executable, "-c", CLIENT, self.relay.config_path, str(cached_inodes)]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT)
+        self.do("counters")  # it has connected
 
     def do(self, *step):
         pickle.dump(step, self.process.stdin)

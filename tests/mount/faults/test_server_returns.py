@@ -24,7 +24,9 @@ DATA = os.urandom(6 * BLOCK)
 def relayed(shared_cluster):
     with Relay(shared_cluster) as relay:
         mount = shared_cluster.mount_point()
-        pfs("mount", relay.config_path, mount, "-o", f"log_file={mount.log}")
+        pfs(
+            "mount", relay.config_path, mount, "-o", f"log_file={mount.log},dirsync"
+        )  # every change is a request
         yield relay, mount
         mount.unmount()
 

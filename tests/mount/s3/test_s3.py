@@ -21,7 +21,7 @@ import pytest
 import s3fs
 import trustme
 
-from tests.cluster.api_rig import used_mib
+from tests.faults.common import status_of
 from tests.gateway.harness import curl
 from tests.gateway.s3.harness import ME, MIB, USERS, error_code, isolated_clients, key_of, s3_process
 from tests.harness import wait_until
@@ -567,10 +567,11 @@ def test_a_killed_gateway_leaves_the_old_object_and_no_space_in_use(shared_clust
     shared_cluster.expect_log("lost its lease")
 
     def used():
-        return sum(used_mib(shared_cluster))
+        return sum(server.health.used_bytes for server in status_of(shared_cluster).file_servers) // MIB
 
     for key in "put", "completed":
         bucket.put(key, b"old")
+    wait_until(lambda: not status_of(shared_cluster).garbage_objects, "earlier tests' data to go", 60)
     before = used()
     completion = bucket.upload("completed", *[DATA] * 6)
     with s3_process(shared_cluster.config_path) as doomed, ThreadPoolExecutor(1) as pool:
