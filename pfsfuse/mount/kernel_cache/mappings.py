@@ -255,6 +255,8 @@ def store_size(node_id: int, size: int) -> None:
     FUSE_NOTIFY_STORE raises the size to the end of its bytes before it copies them. We have no token for
     those bytes, so the one byte that we offer is unreadable, and the copy fails.
     """
+    if not size:
+        return
     device.invalidate_attributes(node_id)  # so that no earlier reply, with a smaller size, is applied later
     notice = STORE_NOTICE.pack(STORE_NOTICE.size + 1, device.NOTIFY_STORE, 0, node_id, size - 1, 1)
     try:

@@ -12,6 +12,7 @@ from functools import partial
 import pytest
 
 import pfsfuse
+from pfsfuse.mount.handlers.open_file import LOOKS_PER_SIZE
 from pfsfuse.system.syscalls import copy_file_range
 from tests.harness import wait_until
 from tests.mount.memory import RWF_APPEND, RWF_NOAPPEND, Mapping, in_child, together, write_with
@@ -198,3 +199,13 @@ def test_a_running_program_cannot_be_overwritten_until_it_ends(pair, was_being_w
             assert program.communicate(b"\n")[0] == b"42\n"
     overwrite()
     subprocess.run([pair[1] / "program"], check=True)
+
+
+def test_a_writer_goes_on_while_another_mount_keeps_emptying_the_file(pair):
+    """Every so many writes the kernel is given the file's size, which is 0 here."""
+    (pair[0] / "log").touch()
+    with open(os.open(pair[0] / "log", os.O_WRONLY), "wb", 0) as log:
+        for offset in range(10, 10 * (LOOKS_PER_SIZE + 4), 10):
+            os.truncate(pair[1] / "log", 0)
+            assert os.pwrite(log.fileno(), b"line", offset) == 4
+    assert (pair[1] / "log").read_bytes() == bytes(offset) + b"line"
