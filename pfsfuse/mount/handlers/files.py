@@ -3,6 +3,8 @@
 import errno
 import os
 
+import trio
+
 from pfsfuse.client.cache.inode import Handle
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata import xattrs
@@ -197,12 +199,16 @@ class Handlers(FileHandlers):
         has_locks = ino in self.locks.owners
         may_wait = has_locks or file.handle.writable
         if may_wait and self._core.has_unreachable_server and is_dying(request.pid):
-            self._core.nursery.start_soon(self.locks.closed_by, ino, fh, owner, request.pid)
+            self._core.nursery.start_soon(self._end_locks, node, fh, owner, request.pid)
             return b""  # nobody is left to hear the result, and `release` goes on with the work
-        if node.pages and node.pages.ios:
-            await self._mappings.wait_for_deferred(node)
         if has_locks:
-            await self.locks.closed_by(ino, fh, owner, request.pid)
+            try:
+                await self._end_locks(node, fh, owner, request.pid)
+            except trio.Cancelled:  # by a signal; the descriptor is closed all the same
+                self._core.nursery.start_soon(self._end_locks, node, fh, owner, request.pid)
+                raise
+        elif node.pages and node.pages.ios:
+            await self._mappings.wait_for_deferred(node)
         await self._core.flush(file.handle)
         return b""
 
@@ -228,6 +234,10 @@ class Handlers(FileHandlers):
         finally:
             self.remove_file(fh)
         return b""
+
+    async def _end_locks(self, node: Node, fh: int, owner: int, thread: int) -> None:
+        await self._mappings.wait_for_deferred(node)
+        await self.locks.closed_by(node.inode.ino, fh, owner, thread)
 
     async def _open(self, request: Request, node: Node, flags: int) -> bytes:
         inode, fh, access = node.inode, next(self._handle_numbers), flags & os.O_ACCMODE
