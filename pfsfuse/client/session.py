@@ -73,6 +73,8 @@ class Session(Channel):
         # call id or its negated number in the stream, and the new inode's number if the client chose that.
         self.on_socket: Callable[[int | None], None] = lambda descriptor: None
         self.before_change: Callable[[int, int], None] | None = None
+        # The calls that such a daemon would ask about. The server must remember them, though it has replied.
+        self.calls_to_remember: Callable[[], list[int]] = list
 
     @property
     def is_valid(self) -> bool:
@@ -117,7 +119,7 @@ class Session(Channel):
 
     async def renew(self) -> None:
         sent_at = lease_clock()
-        oldest = next(iter(self.pending), self.last_call)
+        oldest = min([next(iter(self.pending), self.last_call), *self.calls_to_remember()])
         renewed = await self.call(wire.Renew(oldest, self._owner.metrics()))
         self._extend(sent_at, renewed.file_servers)
 

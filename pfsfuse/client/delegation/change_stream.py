@@ -44,6 +44,8 @@ class ChangeStream:
         self.last_sequence = 0
         self.unreported: dict[int, OSError] = {}  # by inode, until an fsync takes it
         self.on_failure: Callable[[], None] = lambda: None  # the caches show changes that were not made
+        # For a mount's next daemon: told the number of each change that is sent and that nobody waits for.
+        self.on_answered: Callable[[int], None] | None = None
         self._session, self._table, self._counters = session, table, counters
         self._window: deque[_Sent] = deque()
         self._last_awaited = 0
@@ -71,9 +73,12 @@ class ChangeStream:
         if decided.awaited:
             self._last_awaited = sequence
             self._session.notify(decided)
-        elif connection := self._session.connection:
+            return
+        if connection := self._session.connection:
             connection.send_with_next(decided)
             self._has_unpushed.fire()
+        if self.on_answered:
+            self.on_answered(sequence)
 
     async def run(self) -> None:
         """Changes that nobody waits for share packets, for a moment."""

@@ -22,7 +22,7 @@ REQUEST_MASK = (1 << 63) - 1  # the kernel sets the top bit of a request's numbe
 class Kind(IntEnum):
     """Each comment gives the key, then the values."""
 
-    SESSION = 1  # client: a session that this mount has had, and that no successor has ended
+    SESSION = 1  # client, until a successor ends its session: its last change that was answered early, or 0
     NODE = 2  # inode: how many lookups the kernel has to forget
     FILE = 3  # handle: node id, open flags, the request that opened it
     UNSAVED = 4  # inode: some write to it is not committed, or a loss is not yet reported

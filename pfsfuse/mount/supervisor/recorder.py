@@ -19,7 +19,7 @@ from pfsfuse.system.condition import Condition
 
 COPY_TARGET = Struct("=16xQ")  # its node id
 RECHECK_S = 0.25
-ANSWERED_KEPT = 64  # records of changes that are answered: a successor checks that the server got them
+ANSWERED_KEPT = 64  # the records of answered requests are dropped this many at a time
 LockWords = tuple[int, ...]
 
 
@@ -49,12 +49,15 @@ class Recorder:
         self._lock_keys = itertools.count(max(locks, default=0) + 1)
         self._limits = dict.fromkeys((self._changes, ledger[Kind.APPEND]), 2 * ANSWERED_KEPT)
         self._client = core.session.client
-        ledger[Kind.SESSION].put(self._client)
+        self._sessions = ledger[Kind.SESSION]
+        self._sessions.put(self._client, 0)
         ledger[Kind.FACT].put(Fact.LOCK_HOLDER, self._client)
         for ino in self._unsaved:
             self._review_writes(ino)
         parts.nodes.on_count = self._count_lookups
         core.session.before_change = self._before_change
+        core.session.calls_to_remember = self._unanswered_calls
+        core.stream.on_answered = self._note_answered
         core.writer.on_append = self._before_append
 
     def wrap(self, handlers: dict[int, Handler]) -> dict[int, Handler]:
@@ -181,6 +184,17 @@ class Recorder:
                 self._changes, unique, subject, ticket & WORD_MASK, self._core.session.client
             )
 
+    def _unanswered_calls(self) -> list[int]:
+        """The call ids of the changes whose requests are still in progress."""
+        uniques = (request.unique & REQUEST_MASK for request in requests.in_progress())
+        records = (self._changes.get(unique, 3) for unique in uniques if unique in self._changes)
+        last_call = self._core.session.last_call  # a number in the stream is negated, and so above it
+        return [ticket for _, ticket, client in records if client == self._client and ticket <= last_call]
+
+    def _note_answered(self, sequence: int) -> None:
+        """The server applies changes in order, so the last one tells whether any was lost."""
+        self._sessions.put(self._core.session.client, sequence)
+
     def _before_append(self, offset: int) -> None:
         if unique := requests.current_unique():
             self._put_for_request(self._ledger[Kind.APPEND], unique, offset, 0)
@@ -208,9 +222,10 @@ class Recorder:
                 self._review_writes(ino)
             for ino in list(self._locks):
                 self._review_locks(ino)
-            self._ledger[Kind.SESSION].put(self._client)
+            if self._client not in self._sessions:
+                self._sessions.put(self._client, 0)
             self._ledger[Kind.FACT].put(Fact.LOCK_HOLDER, self._client)
-            self._ledger[Kind.SESSION].discard(old)
+            self._sessions.discard(old)
 
     def _open_inodes(self) -> set[int]:
         return {self._files.get(handle)[0] for handle in self._files} if self._strict else set()

@@ -66,7 +66,7 @@ class Takeover:
     async def begin(self, descriptor: int) -> None:
         """Gives the core its root."""
         ledger = self._ledger
-        ledger[Kind.SESSION].put(self._core.session.client)
+        ledger[Kind.SESSION].put(self._core.session.client, 0)
         self._waiting = unattended.drain(descriptor, partial(forget_in, ledger))
         for handle in ledger[Kind.FILE]:
             if ledger[Kind.FILE].get(handle, 3)[2] in self._waiting:  # the kernel never got it
@@ -105,23 +105,25 @@ class Takeover:
         records = {unique: changes.get(unique, 3) for unique in changes}
         own = [unique for unique, (_, _, sender) in records.items() if sender == client]
         tickets = [_signed(records[unique][1]) for unique in own]
+        is_clean = Fact.HANDED_OVER in self._ledger[Kind.FACT]
+        last_answered = 0 if is_clean else self._ledger[Kind.SESSION].get(client)[0]
+        if last_answered:
+            tickets.append(-last_answered)
         reply = await self._core.session.ask(wire.CutOffClient(client, tickets))
         if not reply.is_leased:
-            if any(ticket < 0 for ticket in tickets):
+            if last_answered:
                 self._has_lost_changes = True
                 log.warning("the last daemon's lease ran out, and its last changes may have been lost")
             return
         self._leased.add(client)
-        lost = 0
-        for unique, ticket, subject in zip(own, tickets, reply.outcomes, strict=True):
+        for unique, subject in zip(own, reply.outcomes[: len(own)], strict=True):
             if subject is None:
-                lost += ticket < 0 and unique not in self._waiting  # it was answered before it was sent
                 changes.discard(unique)
             else:
-                changes.put(unique, records[unique][0] or subject, 0, Outcome.MADE)
-        if lost:
+                changes.put(unique, records[unique][0] or subject, records[unique][1], Outcome.MADE)
+        if last_answered and reply.outcomes[-1] is None:
             self._has_lost_changes = True
-            log.error("the last daemon had answered changes that never reached the server: at least %d", lost)
+            log.error("the last daemon had answered changes that never reached the server")
 
     async def _hold(self, inodes: list[int]) -> list[Inode]:
         """Those that exist, retained."""

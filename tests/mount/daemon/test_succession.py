@@ -29,6 +29,15 @@ os.statvfs(top)
 os.kill(server, signal.SIGSTOP)
 os.dup2(os.open(f"{top}/early", os.O_CREAT | os.O_WRONLY), 77)
 """
+EARLY_CHMOD = """
+import os, signal
+for _ in range(10):
+    os.mkdir(f"{top}/busy"), os.listdir(top), os.rmdir(f"{top}/busy")
+os.mkdir(f"{top}/private", 0o755)
+os.statvfs(top)
+os.kill(server, signal.SIGSTOP)
+os.chmod(f"{top}/private", 0o700)
+"""
 # The last change is still held back in the socket, to share a packet, when its daemon stops for good.
 LAST_CHANGE = """
 import os, signal
@@ -177,6 +186,31 @@ def test_a_repeated_change_takes_effect_once(shared_cluster, shared_mounts, prog
     shared_cluster.check_logs()
 
 
+def test_a_change_takes_effect_once_though_its_request_outlasts_a_renewal(make_cluster, programs):
+    """The rename is made, and waits for a frozen mount to follow it, when its daemon dies."""
+    cluster = make_cluster(servers=1, lease="6s")
+    cluster.expect_log(*DAEMON_DEATHS)
+    mount, other, user = cluster.mount("dirsync"), cluster.mount(), programs()
+    count = lambda name: status_of(cluster).counters.get(name, 0)  # noqa: E731
+    (mount / "first").mkdir()
+    (other / "first").stat()
+    (mount / "first").rename(mount / "old")  # the other mount still holds it, but with no token
+    for _ in range(100):  # the server forgets replies only many at a time
+        os.statvfs(mount.path)
+    moves, frozen = count("AnnounceMove"), other.daemon
+    frozen.freeze()
+    try:
+        user.start(os.rename, mount / "old", mount / "new")
+        wait_until(lambda: count("AnnounceMove") > moves, "the rename to be made")
+        renewals = count("Renew")
+        wait_until(lambda: count("Renew") > renewals, "a renewal")
+        mount.kill_daemon()
+    finally:
+        frozen.thaw()
+    user.result()
+    assert os.listdir(other.path) == ["new"]
+
+
 def test_a_repeated_append_lands_once(shared_cluster, mount, pair, programs):
     """It is committed, and waits for a file server's disk, when the daemon dies."""
     user = programs()
@@ -276,6 +310,19 @@ def test_changes_that_wait_in_the_socket_outlive_their_daemon(mount, pair, progr
     mount.kill_daemon()
     user(os.fsync, directory)
     assert (pair[1] / "private").stat().st_mode & 0o777 == 0o700
+
+
+def test_a_lost_change_of_attributes_is_reported_too(make_cluster, programs):
+    cluster = make_cluster(servers=1)
+    cluster.expect_log(*DAEMON_DEATHS, "never reached the server")
+    mount, user = cluster.mount(), programs()
+    directory = user(os.open, mount.path, os.O_RDONLY)
+    user(exec, EARLY_CHMOD, {"top": str(mount), "server": cluster.pid("metadata")})
+    cluster.kill("metadata")
+    mount.kill_daemon()
+    cluster.restart("metadata")
+    assert user(os.stat, mount / "private").st_mode & 0o777 == 0o755
+    assert user.errno_of(os.fsync, directory) == errno.EIO
 
 
 def test_remount_loses_nothing_under_a_running_program(shared_cluster, shared_mounts, pair):
