@@ -17,9 +17,26 @@ from pfsfuse.protocol.ranges import RangeSet
 from pfsfuse.rpc.channel import Call
 
 log = logging.getLogger(__name__)
-MAX_SYNC_ROUNDS = 4
+MAX_SYNC_ROUNDS = 8
 Unsynced = dict[tuple[int, frozenset[str]], RangeSet]
 Receipts = dict[str, dict[int, int]]
+
+
+class _LostWrites(Exception):
+    """A replica cannot vouch for writes that it acknowledged. It can still take copies of them."""
+
+    def __init__(self, server: str) -> None:
+        self.server = server
+
+
+def _discount(server: str, unsynced: Unsynced, receipts: Receipts, behind: RangeSet) -> None:
+    """From now on the server counts as one that missed those writes."""
+    del receipts[server]
+    for column, holders in [key for key in unsynced if server in key[1]]:
+        kept = unsynced.setdefault((column, holders - {server}), RangeSet())
+        for span in unsynced.pop((column, holders)):
+            kept.add(*span)
+            behind.add(*span)
 
 
 class Fsync:
@@ -91,7 +108,7 @@ class Fsync:
         raise error
 
     async def _sync_round(self, file: File, unsynced: Unsynced, receipts: Receipts, behind: RangeSet) -> bool:
-        """Returns False if too few of the servers that had some blocks are left, after copying those."""
+        """Returns False if another round is needed: a replica has lost writes, or blocks were copied."""
         recipe = file.recipe
         columns = [column for column in range(recipe.stripe_width) if recipe.column_size(column, file.size)]
         for column, servers in list(unsynced):
@@ -99,7 +116,11 @@ class Fsync:
             if column not in columns or not servers.issubset(recipe.columns[column]):
                 del unsynced[column, servers]
         needs = [frozenset(recipe.columns[column]) for column in columns] + [key[1] for key in unsynced]
-        synced, error = await self._sync_servers(file, columns, receipts, needs)
+        try:
+            synced, error = await self._sync_servers(file, columns, receipts, needs)
+        except _LostWrites as loss:
+            _discount(loss.server, unsynced, receipts, behind)
+            return False
         for key, blocks in unsynced.items():
             if not key[1] <= synced:
                 for span in blocks:
@@ -136,6 +157,14 @@ class Fsync:
         try:
             while True:
                 synced = {name for name, call in calls.items() if call.done and not call.error}
+                for name, call in calls.items():
+                    if (
+                        call.error
+                        and recipe.replicas > 1
+                        and receipts.get(name)
+                        and not channel(name).unreachable
+                    ):
+                        raise _LostWrites(name)
                 waiting = [name for name, call in calls.items() if not call.done]
                 enough = all(
                     len(synced.intersection(recipe.columns[c])) >= recipe.write_quorum for c in columns

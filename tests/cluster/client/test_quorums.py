@@ -251,6 +251,21 @@ def test_fsync_copies_writes_that_a_lost_disk_had_acknowledged(cluster, pfs):
     assert_copies(cluster, {"/f": data})
 
 
+def test_fsync_needs_no_third_replica_once_a_lost_disk_is_replaced(cluster):
+    cluster.expect_log("restarted and lost a write")
+    with pfsfuse.connect(cluster.config_path, io_timeout="5s") as pfs:
+        pfs.create("/f")
+        fd = pfs.open("/f", "r+")
+        put(pfs, "/f", data := randbytes(2 * MIB))
+        replace_disk(cluster, "fileserver-0")
+        wait_until_level(cluster)
+        cluster.kill("fileserver-2")
+        pfs.fsync(fd)
+        pfs.close(fd)
+        assert get(pfs, "/f") == data
+        pfs.delete("/f")
+
+
 def test_fsync_after_a_truncation_ignores_the_columns_that_were_cut_off(pfs):
     pfs.create("/f", replicas=1)
     fd = pfs.open("/f", "r+")
