@@ -86,7 +86,7 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     reports = StatusReports(name, context, sessions, locks)
     start_replication(context)
     start_maintenance(context)
-    for task in database.run, sessions.run, streams.run, garbage_collector.run:
+    for task in database.run, sessions.run, streams.run, offers.run, garbage_collector.run:
         nursery.start_soon(task)
     nursery.start_soon(provisional.run, requests.change_as_server)
     nursery.start_soon(endpoint.serve, lambda: metadata_reading(reports.status()))

@@ -69,7 +69,7 @@ class _Group:
 class ChangeStreams:
     """Takes `Decided` messages and answers them with `Applied`.
 
-    Changes gather for a moment, unless a program waits for one. Any other message commits them first, so
+    Changes gather for a moment, unless a program waits for one. A request commits them first, so
     every request sees the changes that its client sent before it. They touch only inodes that their
     client holds exclusively, and so never wait for a token.
 

@@ -1,6 +1,9 @@
 """Describes inodes to clients, each time with the tokens that are free, and destroys those nobody needs."""
 
+import contextlib
 from collections.abc import Container, Iterable
+
+import trio
 
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Entry, Grant, Take, Unlinked
@@ -9,6 +12,10 @@ from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.system.condition import Condition
+
+REAP_AFTER_S = 0.02
+MAX_FORGOTTEN = 2048
 
 
 class Offers:
@@ -25,6 +32,8 @@ class Offers:
         """No blocks of the `unverified` files may be granted."""
         self._store, self._files, self._tokens, self._dispatcher = store, files, tokens, dispatcher
         self._unverified = unverified
+        self._forgotten: list[int] = []
+        self._has_forgotten = Condition()
 
     def entry(self, client: int, inode: Attributes) -> Entry:
         # During the grace period some writer may have yet to reclaim its token.
@@ -45,6 +54,25 @@ class Offers:
                     news.setdefault(holder, []).append(ino)
         for holder, inodes in news.items():
             self._dispatcher.push(holder, Unlinked(inodes))
+
+    def reap_soon(self, forgotten: list[int]) -> None:
+        """What many clients forget shares a transaction."""
+        self._forgotten += forgotten
+        if len(self._forgotten) >= MAX_FORGOTTEN:
+            self._reap_forgotten()
+        self._has_forgotten.fire()
+
+    async def run(self) -> None:
+        while True:
+            if not self._forgotten:
+                await self._has_forgotten.wait()
+            await trio.sleep(REAP_AFTER_S)
+            self._reap_forgotten()
+
+    def _reap_forgotten(self) -> None:
+        forgotten, self._forgotten = self._forgotten, []
+        with contextlib.suppress(OSError):  # they stay orphans, which the collector finds
+            self.reap(forgotten, writers_are_done=True)
 
     def reap(self, inodes: Iterable[int], *, writers_are_done: bool = False) -> None:
         """Destroy those that have neither a name nor a holder."""

@@ -224,7 +224,7 @@ class Requests:
         for ino in forgotten:
             self._delegations.forget(job.client, ino)
             self._fencing.stopped(job.client, ino)
-        self._offers.reap(forgotten, writers_are_done=True)
+        self._offers.reap_soon(forgotten)
 
     def _closed(self, job: Job, request: wire.Closed) -> Done:
         with self._store.transaction():

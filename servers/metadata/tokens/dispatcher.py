@@ -17,7 +17,7 @@ import trio
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Done, Failure, Message, Ping, Request
 from pfsfuse.protocol.messages.delegation import Decided, RevokeMany
-from pfsfuse.protocol.messages.metadata import Revoke
+from pfsfuse.protocol.messages.metadata import Forget, Revoke
 from pfsfuse.rpc.connection import Connection
 from pfsfuse.rpc.frames import Frame, ProtocolError
 from pfsfuse.servers.metadata.db.store import Store
@@ -185,7 +185,8 @@ class Dispatcher:
             if peer.client and not peer.has_left:
                 self.on_decided(peer, message)
             return
-        self.commit_decided()
+        if type(message) is not Forget:  # a client forgets an inode only once its changes are committed
+            self.commit_decided()
         if peer.connection.closed:
             return  # its changes must be sent again, and this message may not overtake them
         route = self._routes.get(type(message))
