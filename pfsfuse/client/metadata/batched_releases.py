@@ -53,7 +53,8 @@ class BatchedReleases:
     async def send_close_times(self) -> None:
         times, self._close_times = list(self._close_times.items()), {}
         for batch in _batches(times):
-            await self._session.ask(Closed(batch))
+            await self._session.valid()
+            await self._session.call(Closed(batch))  # not `ask`, which counts a program's round trips
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
