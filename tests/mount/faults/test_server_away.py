@@ -41,11 +41,12 @@ def test_only_the_files_of_an_absent_file_server_fail(shared_cluster, hasty, pat
     directory.mkdir()
     (directory / "wide").write_bytes(DATA)
     os.setxattr(directory, "user.pfs.stripe_width", b"1")
-    narrow = [f"{how}/narrow-{number}" for number in range(3)]
+    # The server and a token's holder each take the servers in turn, so any three files may not cover them.
+    narrow = [f"{how}/narrow-{number}" for number in range(7)]
     for name in narrow:
         (patient / name).write_bytes(DATA)
     elsewhere = [name for name in narrow if AWAY not in servers_of(shared_cluster, name)]
-    assert len(elsewhere) == 2
+    assert 2 <= len(elsewhere) < len(narrow)
     reader, writer, bystander = programs(), programs(), programs()
     descriptor = writer(os.open, hasty / f"{how}-written", CREATE)
     writer(os.write, descriptor, DATA)
