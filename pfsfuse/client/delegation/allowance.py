@@ -11,6 +11,7 @@ from pfsfuse.protocol.recipe import Recipe
 
 VALID_S = 2.0  # where new files go depends on free space, and on which servers are up
 MIN_LENT_IDS = 256
+BYTES_PER_CHANGE = 256
 
 
 class Allowance:
@@ -45,6 +46,10 @@ class Allowance:
         if loan.ids[0] < loan.ids[1]:
             self._next_id, self._end_id = loan.ids
             self._lent_ids = self._end_id - self._next_id
+
+    def spend(self, bulk_bytes: int) -> None:
+        """A loan stands for room on the server's disk, so a long link or attribute counts as several."""
+        self.changes = max(self.changes - 1 - bulk_bytes // BYTES_PER_CHANGE, 0)
 
     def end(self) -> None:
         self.changes = self._next_id = self._end_id = self._lent_ids = 0

@@ -171,7 +171,7 @@ class Delegation:
     def _send(self, decided: Decided, inodes: list[Inode], now: float) -> None:
         self._stream.send(decided, inodes, now)
         self._changed_at = now
-        self._allowance.changes -= 1
+        self._allowance.spend(_bulk_bytes(decided.change))
         if self._allowance.runs_low(now):
             self._borrow(now)
 
@@ -225,6 +225,12 @@ class Delegation:
 
 
 _CHANGES_OF_OLD_INODES = (wire.Remove, wire.Rename, wire.SetAttributes, wire.SetXattr)
+
+
+def _bulk_bytes(request: Message) -> int:
+    if isinstance(request, wire.SetXattr):
+        return len(request.value or b"")
+    return len(request.target) if isinstance(request, wire.Create) else 0
 
 
 def _is_enough(inode: Inode, request: Message) -> bool:
