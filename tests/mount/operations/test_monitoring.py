@@ -158,7 +158,10 @@ def test_top_shows_rates(watched):
     assert seen
     terminal, screen = pty.openpty()
     with subprocess.Popen(
-        command, stdout=screen, env=os.environ | {"COLUMNS": "250", "TERM": "xterm"}
+        command,
+        stdout=screen,
+        env=os.environ | {"COLUMNS": "250", "TERM": "xterm"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
     ) as top:
         os.close(screen)
         drawn = b""
