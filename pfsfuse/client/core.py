@@ -84,7 +84,9 @@ class Core:
             cache, thresholds, counters, behind.has_room, behind.send_blocks
         )
         self.tokens = tokens = Tokens(session, table, servers, counters)
-        self.committer = committer = Committer(names, delegation, stream, table, cache, behind, servers)
+        self.committer = committer = Committer(
+            session, names, delegation, stream, table, cache, behind, servers
+        )
         self._fsync = Fsync(session, names, committer, quorum_reader, servers)
         self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
         self.writer = Writer(
@@ -117,6 +119,7 @@ class Core:
             if self.config.close_waits or not self.committer.close_without_waiting(file, now):
                 is_recorded = await self.committer.commit(file, closed=now)
                 await self.stream.wait(inode.named)
+            self.committer.announce(file)
         if not (is_recorded or inode.attributes.closed == now):
             self._releases.closed_at(inode.ino, now)
         handle.raise_new_error()

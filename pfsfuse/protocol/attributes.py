@@ -11,6 +11,8 @@ ROOT = 1
 MAX_NAME_BYTES = 255
 FIRST_COOKIE = 1  # `last_cookie` of a new directory. It is 0 in one that was stored in format 1.
 MAX_FILE_BYTES = 1 << 60
+SNAPSHOTS = b".snapshots"
+FIRST_SNAPSHOT_INO = 1 << 62  # from here on, numbers stand for `.snapshots` and for what lies below it
 # Inode flags, with the values of FS_IOC_GETFLAGS.
 IMMUTABLE, APPEND_ONLY, NO_DUMP, NO_ATIME = 0x10, 0x20, 0x40, 0x80
 
@@ -43,10 +45,26 @@ class Attributes(Record):
     acl: bytes = b""  # in the form of `system.posix_acl_access`; empty if the mode says it all
     default_acl: bytes = b""  # of a directory
     last_cookie: Count = 0  # of a directory: no entry has a higher one, and each new entry gets the next
+    shared: Count = 0  # how many blocks it reads from layers; `blocks` leaves them out
+    is_layer: bool = False  # it has no name and never changes: it keeps blocks for snapshots and clones
+    epoch: Count = 0  # snapshots with a higher id show it as it is now
+    is_frozen: bool = False  # an older state in some snapshot may have the same content
+    snapshots: Word = 0  # how many the directory has
+    quota: Count = 0  # the id of the directory's own
+    quotas: tuple[Count, ...] = ()  # those in which it counts, in ascending order
 
     @property
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_in_snapshot(self) -> bool:
+        return self.ino >= FIRST_SNAPSHOT_INO
+
+    @property
+    def quotas_below(self) -> tuple[int, ...]:
+        """Those in which a directory's entries count."""
+        return tuple(sorted((*self.quotas, self.quota))) if self.quota else self.quotas
 
 
 def stamped(file: Attributes, modified: int) -> Attributes:

@@ -37,6 +37,8 @@ from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
 from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 from pfsfuse.servers.metadata.tokens.size_queries import SizeQueries
+from pfsfuse.servers.metadata.watch.recorder import Recorder
+from pfsfuse.servers.metadata.watch.start import start_watching
 
 
 def start_server(config: Config, name: str, database: Database, nursery: trio.Nursery) -> Dispatcher:
@@ -57,7 +59,8 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
         FileLocks(dispatcher),
     )
     provisional = ProvisionalCommits(store, tables, files, registry, dispatcher, config.io_timeout_s)
-    fencing = Fencing(store, tables, tokens, files, dispatcher, provisional)
+    recorder = Recorder(config, store)
+    fencing = Fencing(store, tables, tokens, files, dispatcher, provisional, recorder)
     offers = Offers(store, files, tokens, dispatcher, provisional.unverified)
     Lookups(store, directories, tokens, delegations, dispatcher, offers, queries)
     KeyListing(store, dispatcher, queries)
@@ -76,9 +79,14 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
         fencing,
         provisional,
         opens,
+        recorder,
     )
-    streams = ChangeStreams(store, tables, placement, tokens, delegations, dispatcher, offers, fencing)
-    context = Context(config, store, tokens, dispatcher, registry, placement, files, requests, nursery)
+    streams = ChangeStreams(
+        store, tables, placement, tokens, delegations, dispatcher, offers, fencing, recorder
+    )
+    context = Context(
+        config, store, tokens, dispatcher, registry, placement, files, requests, recorder, nursery
+    )
     sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks, opens)
     Succession(context, sessions, tables, delegations, streams, fencing, locks)
     garbage_collector = GarbageCollector(store, registry)
@@ -86,6 +94,7 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     reports = StatusReports(name, context, sessions, locks)
     start_replication(context)
     start_maintenance(context)
+    start_watching(context)
     for task in database.run, sessions.run, streams.run, offers.run, garbage_collector.run:
         nursery.start_soon(task)
     nursery.start_soon(provisional.run, requests.change_as_server)

@@ -34,6 +34,7 @@ class Writes:
 
     size: int = 0
     modified: int = 0  # 0 once everything is committed
+    is_unannounced: bool = False  # watchers are yet to hear of it, at the next close or fsync
     new_blocks: int = 0
     filled: RangeSet = field(default_factory=RangeSet)
     punched: RangeSet = field(default_factory=RangeSet)

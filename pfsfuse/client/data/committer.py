@@ -15,9 +15,11 @@ from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.delegation import Delegation
 from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.metadata.namespace import Namespace
+from pfsfuse.client.session import Session
 from pfsfuse.protocol.attributes import stamped
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import Commit, Unconfirmed
+from pfsfuse.protocol.messages.watch import Wrote
 from pfsfuse.protocol.ranges import EVERYTHING, units_of
 from pfsfuse.system.condition import Condition
 
@@ -39,6 +41,7 @@ class Committer:
 
     def __init__(
         self,
+        session: Session,
         names: Namespace,
         delegation: Delegation,
         stream: ChangeStream,
@@ -48,7 +51,7 @@ class Committer:
         servers: FileServers,
     ) -> None:
         self._names, self._delegation, self._stream, self._table = names, delegation, stream, table
-        self._cache, self._behind, self._servers = cache, behind, servers
+        self._session, self._cache, self._behind, self._servers = session, cache, behind, servers
         self._background: set[File] = set()  # those whose commit nobody waits for, retained
         self._closing: dict[File, int] = {}  # those of them that are closed, with their count of errors then
         self._finishing = 0
@@ -104,6 +107,13 @@ class Committer:
         self._closing.setdefault(file, file.inode.errors)
         self._finish_in_background(file)
         return True
+
+    def announce(self, file: File) -> None:
+        """After a close or fsync: tell watchers of writes whose commit did not. Nobody waits for that."""
+        writes = file.writes
+        if writes and writes.is_unannounced and not writes.modified:
+            writes.is_unannounced = False
+            self._session.submit(Wrote(file.inode.ino))
 
     async def finish_closes(self, directory: Inode | None = None) -> None:
         """Wait for what each `close` that did not wait has left to do, and note its failure for fsync."""
@@ -168,6 +178,7 @@ class Committer:
                 self._stream.report_lost_close(inode, inode.error)
             if has_failed or file.lost or file not in self._background:
                 del self._closing[file]
+                self.announce(file)
         self._table.release(inode)
 
     def _stream_commit(self, file: File, writes: Writes, closed: int, *, awaited: bool) -> bool:
@@ -244,6 +255,8 @@ class Committer:
         writes.punched.clear()
         writes.missed.clear()
         writes.failed = False
+        if closed and writes.modified == modified:
+            writes.is_unannounced = False
         return Commit(
             file.inode.ino, size, modified, filled, punched, missed, failed, closed, tuple(unconfirmed)
         )

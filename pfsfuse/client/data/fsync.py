@@ -79,6 +79,7 @@ class Fsync:
         finally:
             writes.syncing = False
             file.changed.fire()
+        self._committer.announce(file)
         if not file.is_uncommitted:
             self._session.notify(Confirmed(file.inode.ino))
         await self._session.ask(Persist([(file.inode.ino, span) for span in behind]))

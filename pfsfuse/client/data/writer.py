@@ -286,7 +286,7 @@ def _stamp(file: File) -> int:
 
 def _note_change(file: File, end: int) -> None:
     writes = file.written()
-    writes.modified = _stamp(file)
+    writes.modified, writes.is_unannounced = _stamp(file), True
     if end > writes.size:
         writes.size = end
         file.size = max(file.size, end)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
+from pfsfuse.servers.metadata.db import change_log_tables
+
 FORMAT_VERSION = 2
 Row = tuple[Any, ...]
 
@@ -24,10 +26,38 @@ TABLES = {
     "replies": ("client BIGINT, call BIGINT, subject BIGINT", "client, call"),  # changes already made
     "streams": ("client BIGINT, applied BIGINT", "client"),  # how far each client's changes are applied
     "provisional": ("ino BIGINT, client BIGINT, record BLOB", "ino"),  # commits whose data is unconfirmed
+    # Blocks that a file reads from a layer; and layers that may have blocks which nobody reads.
+    "shares": ("ino BIGINT, stop BIGINT, start BIGINT, layer BIGINT, first BIGINT, tail BIGINT", "ino, stop"),
+    "trims": ("layer BIGINT, noted BIGINT", "layer"),
+    "snapshots": ("id BIGINT, record BLOB", "id"),
+    "schedules": ("ino BIGINT, every BIGINT, keep BIGINT, due BIGINT", "ino"),
+    # What has changed since a snapshot. `until` is the newest snapshot that shows the row.
+    "old_inodes": ("ino BIGINT, until BIGINT, content BIGINT, record BLOB", "ino, until"),
+    "old_entries": (
+        "parent BIGINT, cookie BIGINT, until BIGINT, name BLOB, ino BIGINT",
+        "parent, cookie, until",
+    ),
+    "drafts": ("ino BIGINT", "ino"),  # the tops of clones that have no name yet
+    "quotas": ("id BIGINT, record BLOB", "id"),
+    "recounts": (
+        "ino BIGINT, noted BIGINT",
+        "ino",
+    ),  # directories whose entries may count in the wrong quotas
+    **change_log_tables.TABLES,
 }
-INDEXES = {"listing": "entries (parent, cookie)"}
+INDEXES = {
+    "listing": "entries (parent, cookie)",
+    "names": "entries (ino)",
+    "sharers": "shares (layer)",
+    "old_inodes_by_snapshot": "old_inodes (until, ino)",
+    "old_inodes_by_content": "old_inodes (content)",
+    "old_entries_by_snapshot": "old_entries (until)",
+    "old_names": "old_entries (parent, name, until)",
+    **change_log_tables.INDEXES,
+}
 
-SESSION_TABLES = ("clients", "writers", "replies", "streams", "provisional")  # a backup leaves them out
+# A backup leaves these out.
+SESSION_TABLES = ("clients", "writers", "replies", "streams", "provisional", *change_log_tables.TABLES)
 BATCH_ROWS = 256
 
 

@@ -36,6 +36,8 @@ class Store:
         self.execute = database.execute
         self.must_sync = False
         self.chore_watchers: list[Callable[[], None]] = []
+        self.before_commit: list[Callable[[], None]] = []  # they may still write
+        self.after_transaction: list[Callable[[bool], None]] = []  # told whether it was committed
         # Inodes that some client may have changed without our knowing yet, and what reading one calls.
         self.delegated: Container[int] = ()
         self.on_delegated: Callable[[int], None] = lambda ino: None
@@ -54,10 +56,14 @@ class Store:
     def transaction(self) -> Iterator[None]:
         self.reserve_ids()
         self.database.begin()
+        is_committed = False
         try:
             yield
+            for finish in self.before_commit:
+                finish()
             self._write_staged()
             self.database.commit()
+            is_committed = True
         except BaseException:
             self.database.rollback()
             raise
@@ -71,6 +77,8 @@ class Store:
         finally:
             self._staged.clear()
             self._added = 0
+            for tell in self.after_transaction:
+                tell(is_committed)
 
     def reserve_ids(self) -> None:
         """Ids reach the disk before they are used, so that none is used twice, even after a power cut."""
@@ -151,6 +159,10 @@ class Store:
             if encoded and ino not in self._cache:
                 self._load(ino, encoded)
         return [DirEntry(parent, name, ino, cookie) for name, ino, cookie, _ in rows]
+
+    def names_of(self, ino: int) -> list[DirEntry]:
+        rows = self.execute("SELECT parent, name, cookie FROM entries WHERE ino = ?", (ino,))
+        return [DirEntry(parent, name, ino, cookie) for parent, name, cookie in rows]
 
     def is_empty(self, directory: int) -> bool:
         return not self.execute("SELECT 1 FROM entries WHERE parent = ? LIMIT 1", (directory,))

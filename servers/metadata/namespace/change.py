@@ -1,10 +1,13 @@
 """What a transaction did, and so whose tokens must go before it may commit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Take
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.servers.metadata.tokens.manager import Demand
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 
 
 @dataclass(slots=True)
@@ -15,6 +18,12 @@ class Change:
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it
     alters_layouts: bool = False  # new files below some directory get another layout, so all loans must end
+    # Tells the log of changes, once the change is admitted. It gets the recorder and the client.
+    record: Callable[[Recorder, int], None] | None = None
+
+
+def event(kind: Literal["write", "attrib"], ino: int) -> Callable[[Recorder, int], None]:
+    return lambda recorder, client: recorder.inode_changed(client, kind, ino)
 
 
 def attributes_of(ino: int) -> Demand:

@@ -61,6 +61,7 @@ class Directories:
             elif ino != effect.added:
                 change.demands.append(demand_of(ino))
         self.apply(effect)
+        change.record = lambda recorder, client: recorder.rule_applied(client, request, effect)
         return change
 
     def apply(self, effect: Effect) -> None:

@@ -15,7 +15,7 @@ from pfsfuse.protocol.rules.names import PROTECTED
 from pfsfuse.servers.metadata.db import file_tables
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
-from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of
+from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of, event
 from pfsfuse.servers.metadata.namespace.extents import mark
 
 MAX_CUTS = 4096
@@ -65,7 +65,7 @@ class Files:
         end = units_of(0, request.size, recipe.block_size)[1]
         file = mark(self._store, file, (end, INFINITY), filled=False)
         self._store.put(stamped(replace(file, size=request.size, recipe=recipe), request.modified))
-        return Change(file.ino, durable=cuts)
+        return Change(file.ino, durable=cuts, record=event("attrib", file.ino))
 
     def fence(self, ino: int) -> Change:
         """After the loss of a writer: refuse its late writes, and cut off what it wrote past the size."""
@@ -100,7 +100,9 @@ class Files:
         self._store.put(stamped(replace(file, closed=now), now))
         emptied = replace(old_recipe, object=self._store.new_id(old_recipe.stripe_width), cuts=())
         self._store.put(replace(staged, size=0, blocks=0, sparse=False, recipe=emptied))
-        return Change(file.ino, [content_of(file.ino), content_of(staged.ino)])
+        return Change(
+            file.ino, [content_of(file.ino), content_of(staged.ino)], record=event("write", file.ino)
+        )
 
     def set_layout(self, request: wire.SetLayout) -> Change:
         inode = self._store.get(request.ino)

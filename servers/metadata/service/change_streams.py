@@ -24,6 +24,7 @@ from pfsfuse.servers.metadata.service.offers import Offers
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher, Peer
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
@@ -87,7 +88,9 @@ class ChangeStreams:
         dispatcher: Dispatcher,
         offers: Offers,
         fencing: Fencing,
+        recorder: Recorder,
     ) -> None:
+        self._recorder = recorder
         self._store, self._tables, self._tokens, self._delegations = store, tables, tokens, delegations
         self._dispatcher, self._offers, self._fencing = dispatcher, offers, fencing
         self._tree, self._poller = _Redo(store, placement), poller()
@@ -192,6 +195,7 @@ class ChangeStreams:
             if ino != effect.added:
                 self._check_holder(client, ino)
         self._tree.apply(effect)
+        self._recorder.rule_applied(client, change, effect)
         if added := effect.added:
             writes = isinstance(change, wire.Create) and change.write and bool(effect.inodes[added].recipe)
             self._tokens.adopt(client, added, writes=writes)

@@ -12,6 +12,7 @@ from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,4 +25,5 @@ class Context:
     placement: Placement
     files: Files
     requests: Requests
+    recorder: Recorder
     nursery: trio.Nursery

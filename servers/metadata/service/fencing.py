@@ -14,6 +14,7 @@ from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 
 log = logging.getLogger(__name__)
 MAX_STALE_ROWS = 256
@@ -35,7 +36,9 @@ class Fencing:
         files: Files,
         dispatcher: Dispatcher,
         provisional: ProvisionalCommits,
+        recorder: Recorder,
     ) -> None:
+        self._recorder = recorder
         self._store, self._tables, self._tokens, self._files = store, tables, tokens, files
         self._dispatcher, self._provisional = dispatcher, provisional
         self._recorded: dict[int, set[int]] = {}  # by client
@@ -73,6 +76,8 @@ class Fencing:
                 gap for span in filled for gap in RangeSet(extents_within(store, before, span)).gaps(*span)
             ]
         after = self._files.commit(commit)
+        if commit.closed:
+            self._recorder.inode_changed(client, "write", commit.ino)
         if commit.unconfirmed and after.recipe and (after.size, after.blocks) != (before.size, before.blocks):
             outcome = after.recipe.object, after.size, after.blocks
             self._tables.put_provisional(

@@ -26,6 +26,7 @@ from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.manager import Demand, TokenManager
 from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 
 READ_ALL, WRITE_ALL = Take(False, EVERYTHING, EVERYTHING), Take(True, EVERYTHING, EVERYTHING)
 TAKES_SPACE = (wire.Create, wire.Link, wire.SetXattr)
@@ -51,7 +52,9 @@ class Requests:
         fencing: Fencing,
         provisional: ProvisionalCommits,
         opens: OpenFiles,
+        recorder: Recorder,
     ) -> None:
+        self._recorder = recorder
         self._store, self._tables, self._files, self._tokens = store, tables, files, tokens
         self._delegations, self._dispatcher, self._offers = delegations, dispatcher, offers
         self._fencing, self._provisional, self._opens = fencing, provisional, opens
@@ -136,6 +139,8 @@ class Requests:
         if not self._tokens.admit(job, change.demands):
             raise Blocked
         self._store.must_sync |= change.durable
+        if change.record:
+            change.record(self._recorder, job.client)
 
     def _conclude(self, job: Job, change: Change, writes: bool) -> MetadataReply:
         client, entries, unlinked = job.client, [], []
