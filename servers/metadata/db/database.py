@@ -42,7 +42,7 @@ TABLES = {
     "recounts": (
         "ino BIGINT, noted BIGINT",
         "ino",
-    ),  # directories whose entries may count in the wrong quotas
+    ),  # directories whose entries may be in the wrong quotas
     **change_log_tables.TABLES,
 }
 INDEXES = {
