@@ -7,13 +7,15 @@ from contextlib import AbstractAsyncContextManager
 
 from pfsfuse.api.calls.files import FileCalls
 from pfsfuse.api.calls.names import NameCalls
+from pfsfuse.api.calls.trees import TreeCalls
+from pfsfuse.api.calls.watch import WatchCalls
 from pfsfuse.api.calls.xattrs import XattrCalls
 from pfsfuse.client.core import open_core
 from pfsfuse.client.open_close import open_files
 from pfsfuse.config import Config, load_config
 
 
-class AsyncClient(NameCalls, XattrCalls, FileCalls):
+class AsyncClient(NameCalls, XattrCalls, TreeCalls, WatchCalls, FileCalls):
     """One client of a cluster, with a cache and tokens of its own. Any number of tasks may share it."""
 
     async def counters(self) -> dict[str, int]:
@@ -24,6 +26,7 @@ class AsyncClient(NameCalls, XattrCalls, FileCalls):
     async def _finish(self) -> None:
         """Close the open files, and wait for the changes that were answered early. Raises if any was lost."""
         core, errors = self._core, list[OSError]()
+        self._end_watches()
 
         async def attempt(step: Awaitable[None]) -> None:
             try:

@@ -1,5 +1,6 @@
 """The API for programs that block: each method is AsyncClient's, run in the client's thread."""
 
+import errno
 import functools
 import os
 import threading
@@ -7,10 +8,14 @@ from collections.abc import Awaitable, Callable
 from multiprocessing.util import Finalize
 from typing import AnyStr, Concatenate, ParamSpec, Self, TypeVar
 
+from pfsfuse.api.arguments import PathName
 from pfsfuse.api.asynchronous import AsyncClient
 from pfsfuse.api.calls.base import disconnected
+from pfsfuse.api.calls.watch import AsyncWatch
 from pfsfuse.api.client_thread import ClientThread
+from pfsfuse.api.results import Event
 from pfsfuse.config import Config, load_config
+from pfsfuse.errors import fail
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -78,7 +83,23 @@ class Client:
     setxattr = _blocking(AsyncClient.setxattr)
     listxattr = _blocking(AsyncClient.listxattr)
     removexattr = _blocking(AsyncClient.removexattr)
+    create_snapshot = _blocking(AsyncClient.create_snapshot)
+    delete_snapshot = _blocking(AsyncClient.delete_snapshot)
+    list_snapshots = _blocking(AsyncClient.list_snapshots)
+    schedule_snapshots = _blocking(AsyncClient.schedule_snapshots)
+    snapshot_schedule = _blocking(AsyncClient.snapshot_schedule)
+    clone = _blocking(AsyncClient.clone)
+    set_quota = _blocking(AsyncClient.set_quota)
+    remove_quota = _blocking(AsyncClient.remove_quota)
+    list_quotas = _blocking(AsyncClient.list_quotas)
     counters = _blocking(AsyncClient.counters)
+
+    def watch(self, path: PathName, since: str | None = None, *, timeout: float | None = None) -> "Watch":
+        """An iterator over the changes below a directory, from now on or after the cursor `since`.
+
+        With a `timeout`, a loop over it ends when no event has come for that many seconds.
+        """
+        return Watch(self, self._own_thread().call(lambda client: client.watch(path, since, timeout=timeout)))
 
     # Written out, since `_blocking` cannot carry a type variable.
     def listdir(self, path: AnyStr | os.PathLike[AnyStr]) -> list[AnyStr]:
@@ -99,6 +120,30 @@ class Client:
                     # Unlike atexit, this also runs when a child of `multiprocessing` ends.
                     Finalize(self, thread.stop, exitpriority=0)
         return self._threads[pid]
+
+
+class Watch:
+    """The changes below one directory. After a timeout or an error, another loop over it goes on where the
+    last one ended. It follows the directory through renames."""
+
+    def __init__(self, client: Client, watch: AsyncWatch) -> None:
+        self._client, self._watch, self._pid = client, watch, os.getpid()
+
+    @property
+    def cursor(self) -> str:
+        """Pass it as `since`, to any client, to go on after the events that were returned so far."""
+        return self._watch.cursor
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Event:
+        if self._pid != os.getpid():
+            raise fail(errno.EBADF, "a watch does not outlive a fork; start another from its cursor")
+        try:
+            return self._client._own_thread().call(lambda _: anext(self._watch))
+        except StopAsyncIteration:
+            raise StopIteration from None
 
 
 def connect(config: str | os.PathLike[str], **client_keys: object) -> Client:

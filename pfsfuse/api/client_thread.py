@@ -94,6 +94,7 @@ class ClientThread:
                 await self._stopping.wait()
             finally:
                 self._serving = None
+                client._end_watches()
 
     def _start(self, job: Job[Any]) -> None:
         if self._serving:

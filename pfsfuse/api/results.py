@@ -5,6 +5,7 @@ import stat
 from dataclasses import dataclass
 
 from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages import watch
 
 NS_PER_S = 10**9
 
@@ -81,6 +82,54 @@ class Stat:
     @property
     def is_symlink(self) -> bool:
         return stat.S_ISLNK(self.mode)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    name: str
+    created_ns: int
+    is_scheduled: bool
+    exclusive_bytes: int  # of file data that deleting it would free, not counting replicas
+
+    @property
+    def created(self) -> float:
+        return self.created_ns / NS_PER_S
+
+
+@dataclass(frozen=True, slots=True)
+class Schedule:
+    every: int  # seconds
+    keep: int
+
+
+@dataclass(frozen=True, slots=True)
+class Quota:
+    path: str  # of the directory that has it
+    max_bytes: int | None  # None for no limit
+    max_files: int | None
+    used_bytes: int
+    used_files: int
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One change. Its paths are relative to the watched directory."""
+
+    cursor: str
+    time_ns: int
+    event: watch.EventKind
+    path: str
+    old_path: str | None  # of a rename
+    client: str
+
+    @property
+    def time(self) -> float:
+        return self.time_ns / NS_PER_S
+
+
+def event_of(sent: watch.Event) -> Event:
+    old_path = None if sent.old_path is None else os.fsdecode(sent.old_path)
+    return Event(sent.cursor, sent.time, sent.event, os.fsdecode(sent.path), old_path, sent.client)
 
 
 def stat_of(name: bytes, inode: Attributes) -> Stat:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,11 +25,17 @@ class Place:
     inode: Inode | None
     has_final_slash: bool = False
     missing: tuple[bytes, ...] = ()  # directories that would have to be made between `parent` and `name`
+    route: Sequence[tuple[bytes, Inode]] = ()  # from the root to `inode`, without links and dots
 
     @property
     def is_entry(self) -> bool:
         """Whether `name` is one that a directory stores."""
         return self.name not in (ROOT_NAME, b".", b"..")
+
+    def paths(self) -> dict[int, str]:
+        """By inode number, the path of each inode on the route."""
+        names = [os.fsdecode(name) for name, _ in self.route[1:]]
+        return {inode.ino: "/" + "/".join(names[:depth]) for depth, (_, inode) in enumerate(self.route)}
 
     def existing(self) -> Inode:
         if self.inode is None:
@@ -70,10 +77,10 @@ class Walk:
         """`follow` is for a symbolic link at the end; earlier ones are always followed."""
         root = self._core.root
         self._seen.discard(root)  # no lookup brings its attributes
-        trail, ahead, links = [root], _reversed_names(path), 0
-        place = Place(root, ROOT_NAME, root, path.endswith(b"/"))
+        trail, ahead, links = [(ROOT_NAME, root)], _reversed_names(path), 0
+        place = Place(root, ROOT_NAME, root, path.endswith(b"/"), route=trail)
         while ahead:
-            parent, name = trail[-1], ahead.pop()
+            parent, name = trail[-1][1], ahead.pop()
             if not parent.directory:
                 raise fail(errno.ENOTDIR)
             if self._user.uid:
@@ -82,7 +89,7 @@ class Walk:
             if name in (b".", b".."):
                 if name == b".." and len(trail) > 1:
                     trail.pop()
-                place.inode = trail[-1]
+                place.inode = trail[-1][1]
                 continue
             if not ahead and len(name) > MAX_NAME_BYTES:
                 place.inode = None  # refused where it is used, after what is wrong with a call's other path
@@ -97,14 +104,15 @@ class Walk:
             self._seen.add(inode)
             target = self.hold(inode).attributes.target
             if not (target and (ahead or follow)):
-                trail.append(inode)
+                trail.append((name, inode))
                 continue
             if (links := links + 1) > MAX_SYMLINKS:
                 raise fail(errno.ELOOP)
             place.has_final_slash |= not ahead and target.endswith(b"/")
             ahead += _reversed_names(target)
             if target.startswith(b"/"):
-                trail, place = [root], Place(root, ROOT_NAME, root, place.has_final_slash)
+                del trail[1:]
+                place = Place(root, ROOT_NAME, root, place.has_final_slash, route=trail)
         return place
 
     async def find(self, path: bytes, *, follow: bool = True) -> Inode:

@@ -23,7 +23,8 @@ class Calls:
         """`copies` is for open-to-close consistency."""
         self._core, self._copies, self._task_per_call = core, copies, task_per_call
         self._user, self._umask = User.current(), current_umask()
-        self._is_connected = True
+        self._is_connected = self._may_watch = True
+        self._watching: set[trio.CancelScope] = set()  # the calls that wait for events
 
     def _call(self, path: PathName | None, other: PathName | None = None) -> "Call":
         return Call(self, path, other)
