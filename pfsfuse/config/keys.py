@@ -1,5 +1,6 @@
 """The keys that a configuration may hold: which field each one sets, and how its value is read."""
 
+import contextlib
 import difflib
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -12,6 +13,7 @@ from pfsfuse.errors import UserError
 
 MIN_SECRET = 16
 MAX_BACKUPS = 100
+MIN_CHANGE_LOG_BYTES = 4096  # less is a number whose unit was forgotten
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +33,15 @@ def _backup_count(value: object) -> int:
     if (count := values.parse_count(value)) > MAX_BACKUPS:
         raise ValueError(f"at most {MAX_BACKUPS}")
     return count
+
+
+def _change_log_size(value: object) -> int:
+    if values.is_zero_size(value):
+        return 0
+    with contextlib.suppress(ValueError):
+        if (size := values.parse_size(value)) >= MIN_CHANGE_LOG_BYTES:
+            return size
+    raise ValueError('a size of at least 4 KiB, such as "256 MiB", or 0 for no log')
 
 
 def _database(value: object) -> str | None:
@@ -103,6 +114,8 @@ TOP_LEVEL = CLIENT | {
     "lease": Key("lease_s", values.parse_duration),
     "backup_every": Key("backup_every_s", values.parse_interval),
     "backup_keep": Key("backup_keep", _backup_count),
+    "change_log_age": Key("change_log_age_s", values.parse_duration),
+    "change_log_size": Key("change_log_bytes", _change_log_size),
 }
 
 SERVER = {

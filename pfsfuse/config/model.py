@@ -57,6 +57,8 @@ class Config:
     lease_s: float = 15.0
     backup_every_s: float = 3600.0  # 0 means never
     backup_keep: int = 3
+    change_log_age_s: float = 86_400.0
+    change_log_bytes: int = 256 * MIB  # 0 means that no changes are recorded
 
     # The rest are client keys, and so mount options too.
     io_timeout_s: float = 60.0

@@ -5,6 +5,7 @@ Each parser raises ValueError with the words that complete "expected ...".
 
 import os
 import re
+from collections.abc import Container
 from pathlib import Path
 
 from pfsfuse.config.model import GIB, KIB, MIB, Address
@@ -43,6 +44,15 @@ def _quantity(value: object, units: dict[str, float] | dict[str, int], expected:
     return number
 
 
+def _is_zero(value: object, units: Container[str]) -> bool:
+    match = _QUANTITY.fullmatch(str(value).strip().lower())
+    return match is not None and match[2] in units and float(match[1]) == 0
+
+
+def is_zero_size(value: object) -> bool:
+    return _is_zero(value, _BYTES)
+
+
 def parse_size(value: object) -> int:
     expected = 'a size above zero, such as "64 KiB" or "2MB"'
     if (size := int(_quantity(value, _BYTES, expected))) == 0:
@@ -56,8 +66,7 @@ def parse_duration(value: object) -> float:
 
 def parse_interval(value: object) -> float:
     """The time between runs of something that zero, in any unit, turns off."""
-    match = _QUANTITY.fullmatch(str(value).strip().lower())
-    if match and match[2] in _SECONDS and float(match[1]) == 0:
+    if _is_zero(value, _SECONDS):
         return 0.0
     return float(_quantity(value, _SECONDS, 'a time such as "30min" or "1h", or 0 for never'))
 

@@ -16,7 +16,8 @@ class Event(Record):
     """One change below a watched directory. Paths are relative to it.
 
     `rename` and `delete` take along whatever is below the path, and `create` and `rename` replace whatever
-    was there. Something that is moved in is a `create`, and something that is moved out a `delete`.
+    was there. Something that is moved in is a `create`, and something that is moved out a `delete`. So a
+    directory may have entries when it is created, and no event tells of those.
     """
 
     cursor: str  # to go on after this event
@@ -25,11 +26,13 @@ class Event(Record):
     path: bytes
     old_path: bytes | None  # of a rename, and of nothing else
     client: str  # the name of the client that made the change; empty for the server itself
+    is_directory: bool = False
 
 
 class EventPage(Message):
     events: list[Event]  # may be empty although more follow
     cursor: str  # the next request's
+    more: bool = False  # the log goes on after the cursor
 
 
 class ReadEvents(Request[EventPage]):

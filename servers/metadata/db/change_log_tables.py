@@ -1,4 +1,4 @@
 """The tables of the log of changes, in the form of `database.TABLES`."""
 
-TABLES: dict[str, tuple[str, str]] = {}
+TABLES = {"changes": ("start BIGINT, previous BIGINT, stamp BIGINT, batch BLOB", "start")}
 INDEXES: dict[str, str] = {}
