@@ -58,9 +58,9 @@ class FileView(Struct):
     complete: bool
 
 
-async def inspect_file(channel: Channel, path: bytes, user: User) -> FileView:
-    """`path` starts at the cluster's root. `user` must be allowed to read the file."""
-    file = await _walk(channel, path, user)
+async def inspect_file(channel: Channel, path: bytes, user: User, start: int = ROOT) -> FileView:
+    """`path` starts at the directory `start`. `user` must be allowed to read the file."""
+    file = await _walk(channel, start, path, user)
     check_access(user, file, os.R_OK)
     held = await channel.call(GetHolders(file.ino))
     recipe = file.recipe
@@ -75,8 +75,8 @@ async def inspect_file(channel: Channel, path: bytes, user: User) -> FileView:
     )
 
 
-async def _walk(channel: Channel, path: bytes, user: User) -> Attributes:
-    inode = (await channel.call(Peek(ROOT))).attributes
+async def _walk(channel: Channel, start: int, path: bytes, user: User) -> Attributes:
+    inode = (await channel.call(Peek(start))).attributes
     for name in path.split(b"/"):
         if name in (b"", b"."):
             continue

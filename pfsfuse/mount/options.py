@@ -42,6 +42,7 @@ class MountOptions:
     client: dict[str, str] = field(default_factory=dict)
     times: AccessTimes = AccessTimes.NEVER
     remount: bool = False
+    subdir: str = ""  # empty if not given
 
     @property
     def kernel(self) -> list[str]:
@@ -68,6 +69,8 @@ def parse_options(lists: Iterable[str]) -> MountOptions:
             spares_directories = option == "nodiratime"
         elif option == "remount":
             options.remount = True
+        elif key == "subdir":
+            options.subdir = _normal_subdir(value)
         elif key in CLIENT_KEYS:
             if not has_value:
                 raise UserError(f"the mount option {key} needs a value: {key}=VALUE")
@@ -84,16 +87,23 @@ def parse_options(lists: Iterable[str]) -> MountOptions:
     return options
 
 
+def _normal_subdir(path: str) -> str:
+    names = [name for name in path.split("/") if name not in ("", ".")]
+    if not path.startswith("/") or ".." in names:
+        raise UserError(
+            "the mount option subdir takes a path from the cluster's root, without ..: subdir=/PATH"
+        )
+    return "/" + "/".join(names)
+
+
 def _complaint(option: str, key: str) -> str:
     if key in UNSUPPORTED:
         return f"the mount option {key} is not supported: {UNSUPPORTED[key]}"
     if key in KERNEL or key in ACCESS_TIMES:
         return f"the mount option {key} takes no value"
     # What has a value can only be meant as an option that takes one.
-    known = (
-        [*CLIENT_KEYS]
-        if key != option
-        else [*CLIENT_KEYS, *KERNEL, *ACCESS_TIMES, *DIRECTORY_TIMES, *IGNORED]
-    )
+    known = [*CLIENT_KEYS, "subdir"]
+    if key == option:
+        known += [*KERNEL, *ACCESS_TIMES, *DIRECTORY_TIMES, *IGNORED]
     nearest = difflib.get_close_matches(key, known, 1)
     return f"unknown mount option {option!r}" + "".join(f"; did you mean {name}?" for name in nearest)

@@ -19,7 +19,7 @@ from pfsfuse.client.core import Core, open_core
 from pfsfuse.config import Config
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring.metrics import Endpoint
-from pfsfuse.mount import mount_table
+from pfsfuse.mount import mount_table, subdir
 from pfsfuse.mount.fuse import device, requests
 from pfsfuse.mount.fuse.binding import Binding
 from pfsfuse.mount.fuse.request_loop import RequestLoop, handlers_of
@@ -34,7 +34,6 @@ from pfsfuse.mount.supervisor.messages import ENDING_SIGNALS
 from pfsfuse.mount.supervisor.recorder import Recorder
 from pfsfuse.mount.supervisor.repeats import Repeats
 from pfsfuse.mount.supervisor.takeover import Takeover, forget_in
-from pfsfuse.protocol.messages.metadata import GetSpace
 from pfsfuse.rpc.channel import Channel
 
 log = logging.getLogger(__name__)
@@ -141,10 +140,14 @@ class Daemon:
         takeover = Takeover(core, ledger, self._vacant_since)
         if self._inherited_device is not None:
             await takeover.begin(self._inherited_device)
+        else:
+            await subdir.descend(core, options.subdir)
+            ledger[Kind.FACT].put(Fact.TOP, core.root.ino)
+        device.state.top = core.root.ino
         mode = strict_mode if self._config.consistency == "strict" else open_close_mode
         async with mode(core, threads, options.access_times) as parts:
             core.metric_sources.append(device.request_counts)
-            binding = Binding(lambda: core.session.ask(GetSpace()), parts.handlers.target_of)
+            binding = Binding(parts.handlers.target_of)
             if self._inherited_device is None:
                 binding.mount(self._mount_point, _fuse_options(self._config, options.kernel))
                 core.table.hooks = parts.kernel

@@ -14,6 +14,7 @@ from pfsfuse.config import Config, load_config
 from pfsfuse.errors import UserError
 from pfsfuse.monitoring import text
 from pfsfuse.monitoring.holders import Extent, FileView, HolderView, inspect_file
+from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.rpc.channel import Channel
 
 MAX_RANGES_IN_A_ROW = 8
@@ -33,7 +34,8 @@ def tokens(config_path: Path, path: str, as_json: bool) -> None:
 
     async def inspect(channel: Channel) -> FileView:
         try:
-            return await inspect_file(channel, _within_cluster(config, os.fsencode(path)), OPERATOR)
+            start, rest = _within_cluster(config, os.fsencode(path))
+            return await inspect_file(channel, rest, OPERATOR, start)
         except OSError as error:
             raise UserError(f"{text.printable(path)}: {error.strerror}") from None
 
@@ -41,10 +43,10 @@ def tokens(config_path: Path, path: str, as_json: bool) -> None:
     click.echo(json.dumps(msgspec.to_builtins(file), indent=2) if as_json else _report(path, file))
 
 
-def _within_cluster(config: Config, path: bytes) -> bytes:
-    """Reads the mount table and not the mount, which may be the very thing that is stuck."""
+def _within_cluster(config: Config, path: bytes) -> tuple[int, bytes]:
+    """A directory's inode, and the path from there. Asks no mount: it may be the very thing that is stuck."""
     absolute = os.path.abspath(path) + b"/"
-    for line in Path("/proc/self/mounts").read_bytes().splitlines():
+    for line in reversed(Path("/proc/self/mounts").read_bytes().splitlines()):  # inner mounts come later
         source, mount_point, kind = (
             re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), word)
             for word in line.split(b" ")[:3]
@@ -52,8 +54,18 @@ def _within_cluster(config: Config, path: bytes) -> bytes:
         if (kind, source) == (b"fuse.pfsfuse", bytes(config.path)) and absolute.startswith(
             mount_point + b"/"
         ):
-            return absolute.removeprefix(mount_point)
-    return path
+            return _top_of(mount_point), absolute.removeprefix(mount_point)
+    return ROOT, path
+
+
+def _top_of(mount_point: bytes) -> int:
+    """With `subdir` it is not the root. From Linux 5.14 on, the kernel tells without a request."""
+    descriptor = os.open(mount_point, os.O_PATH)
+    try:
+        told = re.search(rb"^ino:\s*(\d+)", Path(f"/proc/self/fdinfo/{descriptor}").read_bytes(), re.M)
+        return int(told[1]) if told else os.fstat(descriptor).st_ino
+    finally:
+        os.close(descriptor)
 
 
 def _report(path: str, file: FileView) -> str:

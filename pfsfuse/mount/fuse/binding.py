@@ -23,15 +23,12 @@ from pfsfuse.errors import UserError, fail
 from pfsfuse.mount.fuse import device
 from pfsfuse.mount.fuse.requests import Handler, Request
 from pfsfuse.mount.fuse.structs import OUT_HEADER, Feature, Opcode
-from pfsfuse.protocol.attributes import MAX_NAME_BYTES
-from pfsfuse.protocol.messages.metadata import Space
 
 try:
     import pyfuse3
 except ImportError as error:
     raise UserError(f"libfuse 3 is missing ({error}); install it with: apt install fuse3") from None
 
-STATFS_BLOCK = 4096
 MAX_REPLY_BYTES = 1 << 17
 CHECK_S = 10.0
 # What libfuse is told of the kernel. From version 7.14 on it would try to splice from its descriptor.
@@ -41,34 +38,21 @@ GREETING = struct.pack("=IIQ24xIIII", 56, Opcode.INIT, 1, 7, 13, 0, Feature.READ
 class _Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(
-        self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], Awaitable[bytes]]
-    ) -> None:
-        self._space, self._target_of = space, target_of
+    def __init__(self, target_of: Callable[[int], Awaitable[bytes]]) -> None:
+        self._target_of = target_of
 
     async def readlink(self, inode: int, ctx: pyfuse3.RequestContext) -> bytes:
         with _as_fuse_error():
             return await self._target_of(inode)
 
-    async def statfs(self, ctx: pyfuse3.RequestContext) -> pyfuse3.StatvfsData:
-        with _as_fuse_error():
-            space, reply = await self._space(), pyfuse3.StatvfsData()
-        reply.f_bsize = reply.f_frsize = STATFS_BLOCK
-        reply.f_blocks = space.capacity_bytes // STATFS_BLOCK
-        reply.f_bfree = reply.f_bavail = reply.f_ffree = reply.f_favail = space.free_bytes // STATFS_BLOCK
-        reply.f_files, reply.f_namemax = space.inodes + reply.f_ffree, MAX_NAME_BYTES
-        return reply
-
 
 class Binding:
     """Call `mount` or `adopt`, then `start`, and at last `close`, once the nursery of `start` has ended."""
 
-    def __init__(
-        self, space: Callable[[], Awaitable[Space]], target_of: Callable[[int], Awaitable[bytes]]
-    ) -> None:
+    def __init__(self, target_of: Callable[[int], Awaitable[bytes]]) -> None:
         """`target_of` gives the target of the symbolic link with a node id."""
-        self.handlers: dict[int, Handler] = dict.fromkeys((Opcode.STATFS, Opcode.READLINK), self._relay)
-        self._operations = _Operations(space, target_of)
+        self.handlers: dict[int, Handler] = {Opcode.READLINK: self._relay}
+        self._operations = _Operations(target_of)
         self._ours, self._theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._socket = trio.socket.from_stdlib_socket(self._ours)
         self._libfuse_descriptor = -1

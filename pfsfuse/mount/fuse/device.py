@@ -18,6 +18,7 @@ MAX_WRITE_BYTES = 1 << 20
 MAX_BACKGROUND = 0xFFFF
 NOTIFY_INVALIDATE_INODE, NOTIFY_INVALIDATE_ENTRY, NOTIFY_STORE, NOTIFY_RESEND, NOTIFY_PRUNE = 2, 3, 4, 7, 9
 EXPIRE_ONLY = 1
+TOP_NODE = 1  # the kernel's id for the top of a mount
 _INVALIDATE_INODE = struct.Struct("=IiQQqq")
 
 
@@ -25,6 +26,7 @@ _INVALIDATE_INODE = struct.Struct("=IiQQqq")
 class _State:
     device: int = -1
     mount_point: Path = Path("/")
+    top: int = TOP_NODE  # the inode number of that directory
     init_request: bytes = b""
     kernel_minor: int = 0
     declined: int = 0  # the `Feature` flags not to ask for; set before mounting
@@ -65,11 +67,21 @@ def request_counts() -> dict[str, int]:
     return {f"kernel_{opcode.name.lower()}": state.counts[opcode] for opcode in Opcode}
 
 
+def node_id_of(ino: int) -> int:
+    """What the kernel calls it. Everywhere else, a directory's node id is its inode number."""
+    return TOP_NODE if ino == state.top else ino
+
+
+def ino_of(node_id: int) -> int:
+    return state.top if node_id == TOP_NODE else node_id
+
+
 # A notification raises FileNotFoundError if the kernel does not have its subject.
 
 
 def invalidate_attributes(node_id: int) -> None:
     """Takes no lock that a request could hold. Cached access control lists go too."""
+    node_id = node_id_of(node_id)
     message = _INVALIDATE_INODE.pack(_INVALIDATE_INODE.size, NOTIFY_INVALIDATE_INODE, 0, node_id, -1, 0)
     os.write(state.device, message)
 
@@ -81,12 +93,12 @@ def invalidate_bytes(node_id: int, start: int, length: int) -> None:
 
 def expire_name(parent: int, name: bytes) -> None:
     """Have the kernel look the name up again before its next use. Waits for the directory's lock."""
-    _notify(NOTIFY_INVALIDATE_ENTRY, struct.pack("=QII", parent, len(name), EXPIRE_ONLY) + name + b"\0")
+    _invalidate_name(parent, name, EXPIRE_ONLY)
 
 
 def delete_name(parent: int, name: bytes) -> None:
     """As if it were unlinked: the kernel detaches what is mounted on it. Waits for the directory's lock."""
-    _notify(NOTIFY_INVALIDATE_ENTRY, struct.pack("=QII", parent, len(name), 0) + name + b"\0")
+    _invalidate_name(parent, name, 0)
 
 
 def prune(node_ids: Sequence[int]) -> None:
@@ -97,6 +109,10 @@ def prune(node_ids: Sequence[int]) -> None:
 def resend() -> None:
     """Have the kernel repeat the requests that were read and not answered. Needs Linux 6.9."""
     _notify(NOTIFY_RESEND, b"")
+
+
+def _invalidate_name(parent: int, name: bytes, flags: int) -> None:
+    _notify(NOTIFY_INVALIDATE_ENTRY, struct.pack("=QII", node_id_of(parent), len(name), flags) + name + b"\0")
 
 
 def _notify(code: int, payload: bytes) -> None:

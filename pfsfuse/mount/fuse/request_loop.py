@@ -12,6 +12,7 @@ import trio
 
 from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import device, request_log, requests
+from pfsfuse.mount.fuse.device import TOP_NODE
 from pfsfuse.mount.fuse.receipts import receipts
 from pfsfuse.mount.fuse.requests import Handler, Request, is_dying
 from pfsfuse.mount.fuse.structs import IN_HEADER, NUMBER, OUT_HEADER, PAGE, Opcode
@@ -117,8 +118,8 @@ class RequestLoop:
                 if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
                     raise
                 return self._end()
-            opcode, request.unique, request.node, request.uid, request.gid, pid = unpack_header(data)
-            request.opcode, request.pid = opcode, pid
+            opcode, request.unique, node, request.uid, request.gid, pid = unpack_header(data)
+            request.opcode, request.node, request.pid = opcode, state.top if node == TOP_NODE else node, pid
             counts[opcode] += 1
             awaited.pop(pid, None)
             started_at = state.logs_requests and monotonic()

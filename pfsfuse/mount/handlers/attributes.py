@@ -12,6 +12,7 @@ from pfsfuse.errors import fail
 from pfsfuse.mount.fuse import device, request_log, structs
 from pfsfuse.mount.fuse.requests import Request
 from pfsfuse.mount.fuse.structs import BILLION, IOCTL_OUT, SIZE_OUT
+from pfsfuse.mount.handlers.space import describe_space
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Nodes
 from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, NO_ATIME, NO_DUMP
@@ -40,6 +41,9 @@ class AttributeHandlers:
         """The kernel sends this in place of GETATTR when a program asks for the birth time."""
         reply = await self.getattr(request)
         return structs.statx_reply(reply, self._nodes[request.node].inode.attributes.created)
+
+    async def statfs(self, request: Request) -> bytes:
+        return await describe_space(self._core, self._nodes[request.node].inode)
 
     async def getxattr(self, request: Request) -> bytes:
         node, name = self._nodes[request.node], request.name(structs.GETXATTR_IN)

@@ -13,13 +13,14 @@ from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.moves import announce_move
 from pfsfuse.client.metadata.namespace import Listed
 from pfsfuse.errors import fail
-from pfsfuse.mount.fuse import structs
+from pfsfuse.mount.fuse import device, structs
 from pfsfuse.mount.fuse.receipts import receipts
 from pfsfuse.mount.fuse.requests import BODY, Request
 from pfsfuse.mount.fuse.structs import DIRENT, NO_ENTRY, NUMBER
 from pfsfuse.mount.handlers.attributes import AttributeHandlers
 from pfsfuse.mount.kernel_cache.dentry_cache import KernelCache
 from pfsfuse.mount.kernel_cache.nodes import Node, Nodes
+from pfsfuse.mount.subdir import is_below_top
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import INFINITY
 
@@ -80,9 +81,9 @@ class NameHandlers(AttributeHandlers):
             self._nodes.forget(node_id, count)
 
     async def mknod(self, request: Request) -> bytes:
-        mode, device, umask = request.fields(structs.MKNOD_IN)
+        mode, number, umask = request.fields(structs.MKNOD_IN)
         name = request.name(structs.MKNOD_IN)
-        change = wire.Create(request.node, name, mode, request.uid, request.gid, device=device, umask=umask)
+        change = wire.Create(request.node, name, mode, request.uid, request.gid, device=number, umask=umask)
         return await self._make(request, change)
 
     async def mkdir(self, request: Request) -> bytes:
@@ -135,7 +136,8 @@ class NameHandlers(AttributeHandlers):
         parent, page, parts = listing.node, listing.page, list[bytes]()
         directory = parent.inode
         if offset < DOTS:
-            dots = (b".", directory.ino), (b"..", directory.attributes.parent)
+            above = directory.ino if directory is self._core.root else directory.attributes.parent
+            dots = (b".", directory.ino), (b"..", above)
             for after, (name, ino) in enumerate(dots[offset:], offset + 1):
                 parts += (
                     NO_ENTRY,
@@ -196,12 +198,18 @@ class NameHandlers(AttributeHandlers):
         """The kernel opens a file handle whose inode it has forgotten, or looks for a directory's parent."""
         if name == b"..":
             node_id = (await self._names.attributes(self._nodes[node_id].inode)).parent
+        elif node_id == device.state.top != device.TOP_NODE:  # from a mount of more, where it is not the top
+            raise fail(errno.ESTALE)
         if not 0 < (ino := self._nodes.ino_of(node_id)) < INFINITY:
             raise fail(errno.ESTALE)
         inode = await self._names.by_number(ino)
-        if not (inode.attributes.nlink or inode.handles):
+        try:
+            is_outside = inode.directory and not await is_below_top(self._core, inode)
+            if is_outside or not (inode.attributes.nlink or inode.handles):
+                raise fail(errno.ESTALE)
+        except BaseException:
             self._core.table.release(inode)
-            raise fail(errno.ESTALE)
+            raise
         node = self._nodes.hold_as(node_id, inode)
         return self._kernel.entry(node, b"", node)
 
@@ -221,7 +229,7 @@ class NameHandlers(AttributeHandlers):
         return b""
 
     async def _rename(self, request: Request, names: list[bytes], new_parent_id: int, flags: int) -> bytes:
-        nodes, (name, new_name) = self._nodes, names
+        nodes, (name, new_name), new_parent_id = self._nodes, names, device.ino_of(new_parent_id)
         parent, new_parent = nodes[request.node], nodes[new_parent_id]
         parent.changed_at = new_parent.changed_at = monotonic()
         await self._names.perform(

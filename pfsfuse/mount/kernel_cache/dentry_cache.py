@@ -78,7 +78,8 @@ class KernelCache(InvalidationHooks):
             if name_s and now + name_s > node.names_until:
                 node.names_until = now + name_s
         may_keep = inode.is_current and not node.has_unguarded_acl
-        return entry_header(inode.ino, name_s, lease_s if may_keep else 0) + pack_attributes(inode.view())
+        node_id = device.node_id_of(inode.ino) if inode.directory else inode.ino
+        return entry_header(node_id, name_s, lease_s if may_keep else 0) + pack_attributes(inode.view())
 
     def absent(self, parent: Node, name: bytes) -> bytes:
         """The reply to a LOOKUP of a name that does not exist.
@@ -140,7 +141,8 @@ class KernelCache(InvalidationHooks):
             await self._pages.invalidate_pages(node, (span[0] // PAGE, min(-(-span[1] // PAGE), INFINITY)))
 
     async def moved(self, ino: int, parent: int, name: bytes) -> None:
-        if (node := self._nodes.by_ino.get(ino)) and (parent, name) not in node.dentries:
+        node = self._nodes.by_ino.get(ino)
+        if node and ino != device.state.top and (parent, name) not in node.dentries:
             await follow_move(self._core, ino, parent, name)
 
     def drop_all_names_and_attributes(self) -> None:

@@ -16,6 +16,7 @@ from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
 from pfsfuse.mount.fuse import device, requests
 from pfsfuse.mount.fuse.structs import Opcode
+from pfsfuse.protocol.attributes import ROOT
 
 MAX_WAIT_S = 1.0
 RECHECK_S = 0.005
@@ -74,8 +75,11 @@ async def _walk(names: list[bytes]) -> None:
 
 
 async def _names_from_root(core: Core, ino: int) -> list[bytes] | None:
+    """None if the directory does not lie in this mount."""
     names: list[bytes] = []
     while ino != core.root.ino:
+        if ino == ROOT:
+            return None
         known = core.table.inodes.get(ino)
         if known and known.names:
             parent, name = known.names[0]

@@ -35,6 +35,7 @@ class Kind(IntEnum):
 class Fact(IntEnum):
     LOCK_HOLDER = 1  # the client whose session has the locks
     HANDED_OVER = 2  # present if the last daemon committed every write before it exited
+    TOP = 3  # the inode at the top of the mount, whose path may have changed since
 
 
 class Outcome(IntEnum):

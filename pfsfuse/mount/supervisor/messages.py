@@ -30,18 +30,18 @@ class Settings(msgspec.Struct):
     log_file: bytes  # empty for standard error in the foreground, or else for the system log
     foreground: bool
     cluster: str = ""  # the configuration is read again, and must still be this cluster's
+    subdir: bytes = b""
 
     @classmethod
     def of(cls, options: MountOptions, log_file: Path | None, foreground: bool, cluster: str) -> Self:
         client = {key: os.fsencode(value) for key, value in options.client.items()}
-        return cls(
-            options.flags, client, options.times.value, os.fsencode(log_file or ""), foreground, cluster
-        )
+        log, subdir = os.fsencode(log_file or ""), os.fsencode(options.subdir)
+        return cls(options.flags, client, options.times.value, log, foreground, cluster, subdir)
 
     @property
     def options(self) -> MountOptions:
         client = {key: os.fsdecode(value) for key, value in self.client.items()}
-        return MountOptions(self.flags, client, AccessTimes(self.times))
+        return MountOptions(self.flags, client, AccessTimes(self.times), subdir=os.fsdecode(self.subdir))
 
 
 class Message(msgspec.Struct, tag=True):

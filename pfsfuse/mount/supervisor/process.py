@@ -289,6 +289,8 @@ class Supervisor:
                 del client["dirsync"]
             if fixed := [key for key in FIXED_KEYS if client.get(key) != old.client.get(key)]:
                 raise UserError(f"{fixed[0]} cannot change while it is mounted")
+            if wanted.subdir not in (b"", old.subdir or b"/"):
+                raise UserError("subdir cannot change while it is mounted")
             kept = [flag for flag in old.flags if flag.startswith("allow_")]
             flags = [*kept, *(flag for flag in wanted.flags if not flag.startswith("allow_"))]
             settings = replace(old, flags=flags, client=client, times=wanted.times)

@@ -12,7 +12,7 @@ import trio
 
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.client.core import Core
-from pfsfuse.errors import fail
+from pfsfuse.errors import UserError, fail
 from pfsfuse.mount.fuse import device
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.kernel_cache.dentry_cache import NAME_TIMEOUT_S, TIMEOUT_SLACK_S
@@ -76,7 +76,10 @@ class Takeover:
         for unique in ledger[Kind.CHANGE]:
             if unique not in self._waiting:
                 ledger[Kind.CHANGE].discard(unique)
-        (self._core.root,) = await self._hold([ROOT])
+        top = ledger[Kind.FACT].get(Fact.TOP)[0] if Fact.TOP in ledger[Kind.FACT] else ROOT
+        if not (held := await self._hold([top])):
+            raise UserError("the directory that was mounted has been removed")
+        self._core.root = held[0]
 
     async def finish(self, parts: Parts, generation: int) -> None:
         core = self._core
@@ -138,7 +141,7 @@ class Takeover:
         if device.can_prune() and counts:
             # Their names are unknown now, so the kernel could not be made to forget them one by one later.
             await _in_thread([partial(device.prune, list(reversed(list(counts))))])
-        for ino in dict.fromkeys([ROOT, *counts]):
+        for ino in dict.fromkeys([self._core.root.ino, *counts]):
             try:
                 device.invalidate_attributes(ino)
             except FileNotFoundError:  # it has forgotten the inode, or never got the reply
