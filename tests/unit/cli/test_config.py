@@ -147,6 +147,8 @@ def test_quorums_default_to_a_majority(replicas, majority):
         ('secret_file = "s"', "exactly one of"),
         ("```\n", "remove the ``` lines"),
         ("backup_keep = 101", "at most 100"),
+        ("change_log_size = 256", "at least 4 KiB"),
+        ('change_log_size = "off"', "or 0 for no log"),
         ('backup_every = "-1h"', "or 0 for never"),
         ("cache_size = 2MB\n", "need quotes"),
         ("lease =\u00a02", "no-break space"),
