@@ -12,11 +12,10 @@ from typing import TypeVar
 
 import click
 import trio
-from starlette.types import ASGIApp
 
 from pfsfuse.client.metadata.permissions import User
 from pfsfuse.errors import UserError, first_cause
-from pfsfuse.servers.gateway.server import load_tls, serve
+from pfsfuse.servers.gateway.server import Handler, load_tls, serve
 
 CONTEXT_SETTINGS = {"help_option_names": ["-h", "--help"]}
 _Command = TypeVar("_Command", bound=Callable[..., None])
@@ -68,7 +67,7 @@ def find_user(name: str) -> User:
 
 
 async def serve_until_signal(
-    app: ASGIApp, listening: socket.socket, tls: ssl.SSLContext | None, subject: str, path: str
+    app: Handler, listening: socket.socket, tls: ssl.SSLContext | None, subject: str, path: str
 ) -> None:
     """Print the URL, and serve until SIGINT or SIGTERM."""
     host, port = listening.getsockname()[:2]

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Mapping
 
+from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.gateway.backends.base import File
 from pfsfuse.servers.gateway.exchange import Exchange
 
@@ -22,7 +23,7 @@ async def send_span(
             chunk = await _read(file, span)
 
 
-async def _read(file: File, span: range) -> bytes:
+async def _read(file: File, span: range) -> Buffer:
     if not span:
         return b""
     chunk = await file.read(span.start, min(len(span), _READ_BYTES))

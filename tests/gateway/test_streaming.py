@@ -3,6 +3,7 @@
 import errno
 import http.client
 import random
+import re
 import socket
 import threading
 import tracemalloc
@@ -10,7 +11,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from pfsfuse.servers.gateway import exchange, server
+from pfsfuse.servers.gateway import client_socket, server
 from pfsfuse.servers.gateway.backends.base import Version
 from tests.gateway.harness import curl, gateway_thread, read_to_end
 from tests.gateway.memory_backend import MemoryBackend, failure
@@ -74,7 +75,7 @@ def test_a_reader_that_leaves_releases_the_file():
 
 
 def test_a_reader_that_stalls_releases_the_file(monkeypatch):
-    monkeypatch.setattr(server, "STALL_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(client_socket, "STALL_TIMEOUT_S", 0.2)
     backend = Zeros(1 << 50)
     with gateway_thread(backend) as client, client.begin("GET", "f"):
         assert backend.closed.wait(10)
@@ -90,7 +91,7 @@ def test_a_stalled_reader_does_not_hold_up_stopping():
 
 
 def test_a_writer_that_stalls_gets_408(monkeypatch):
-    monkeypatch.setattr(exchange, "STALL_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(client_socket, "STALL_TIMEOUT_S", 0.2)
     with gateway_thread(MemoryBackend()) as client:
         with client.begin("PUT", "d/f", b"Content-Length: 9\r\n\r\nabc") as connection:
             assert connection.recv(12) == b"HTTP/1.1 408"
@@ -130,19 +131,55 @@ def test_a_failing_read_is_never_a_whole_answer(caplog):
 
 
 @pytest.mark.parametrize(
-    "rest",
+    ("rest", "status"),
     [
-        b"Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
-        b"Sec-WebSocket-Key: x\r\n\r\n",
-        b"Content-Length: many\r\n\r\n",
+        (b"Content-Length: many\r\n\r\n", b"400"),
+        (b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n", b"400"),
+        (b"Transfer-Encoding: chunked\r\n\r\nnot hex\r\n", b"400"),
+        (b"Transfer-Encoding: gzip\r\n\r\n", b"501"),
+        (b"Endless: " + b"x" * 65_500, b"431"),
     ],
+    ids=["length", "two lengths", "chunk", "coding", "long head"],
 )
-def test_a_malformed_request_costs_only_its_connection(rest):
+def test_a_malformed_request_costs_only_its_connection(rest, status):
     with gateway_thread(MemoryBackend()) as client:
         with client.begin("GET", "", rest) as connection:
-            connection.shutdown(socket.SHUT_WR)
-            assert b" 200 " not in read_to_end(connection)
+            assert read_to_end(connection).split()[1] == status
         assert client.get().status == 200
+
+
+@pytest.mark.parametrize("step", [1, 37, 1 << 20])
+def test_requests_that_are_sent_ahead_stay_apart(step):
+    def request(line, *headers, body=b""):
+        return b"\r\n".join([line + b" HTTP/1.1", b"Host: localhost", *headers, b"", body])
+
+    inner = request(b"DELETE /ds3/a")  # as a body, which must never be taken for a request
+    length, chunked = b"Content-Length: %d" % len(inner), b"Transfer-Encoding: chunked"
+    chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(inner), inner)
+    sent = b"".join(
+        [
+            request(b"PUT /ds3/a", length, body=inner),
+            request(b"PUT /ds3/refused/", length, body=inner),
+            request(b"PUT /ds3/refused/", chunked, body=chunks),
+            request(b"HEAD /ds3/a", b"Connection: Upgrade", b"Upgrade: websocket"),
+            request(b"PUT /ds3/b", chunked, body=chunks),
+            request(b"PUT /ds3/c", chunked, b"Content-Length: 1", body=chunks),
+        ]
+    )
+    with gateway_thread(MemoryBackend()) as client:
+        with socket.create_connection(("127.0.0.1", client.port), timeout=3) as connection:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            for at in range(0, len(sent), step):
+                connection.sendall(sent[at : at + step])
+            answers = read_to_end(connection)  # the last request has two lengths, so it ends the connection
+        assert re.findall(rb"HTTP/1.1 (\d+)", answers) == b"200 400 400 200 200 200".split()
+        assert [client.get(name).body for name in "abc"] == [inner] * 3
+
+
+def test_a_head_that_never_ends_loses_its_connection(monkeypatch):
+    monkeypatch.setattr(server, "_IDLE_TIMEOUT_S", 0.1)
+    with gateway_thread(MemoryBackend()) as client, client.begin("GET", "", b"Slow: ") as connection:
+        assert read_to_end(connection) == b""
 
 
 def test_names_made_elsewhere_cannot_forge_a_line():

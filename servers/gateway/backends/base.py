@@ -10,6 +10,8 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from pfsfuse.rpc.frames import Buffer
+
 # The names below the root, which is (). None is empty, "." or "..", or holds "/" or NUL.
 Namespace = tuple[bytes, ...]
 
@@ -41,7 +43,7 @@ class File(Protocol):
     @property
     def version(self) -> Version: ...
 
-    async def read(self, offset: int, count: int) -> bytes:
+    async def read(self, offset: int, count: int) -> Buffer:
         """Return 1 to `count` bytes. Calls stay within the size and each starts where the last ended."""
 
 
@@ -56,7 +58,7 @@ class Backend(Protocol):
         """ENOENT if a name is missing; ENOTDIR if one before the last is not a directory."""
 
     async def put(
-        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[Buffer], size: int | None, precondition: Precondition
     ) -> Version:
         """Make `body` the whole file, together with any missing directories, or change nothing.
 

@@ -20,6 +20,7 @@ from pfsfuse.config import Config, load_config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_NAME_BYTES, Attributes
 from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.gateway.backends.base import Directory, Entry, File, Namespace, Precondition, Version
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersions, version_of
 from pfsfuse.servers.gateway.backends.staging import (
@@ -66,7 +67,7 @@ class ClusterBackend:
                 yield held
 
     async def put(
-        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[Buffer], size: int | None, precondition: Precondition
     ) -> Version:
         with open_walk(self.core, self._user) as walk:
             place = await self._destination(walk, names)
@@ -75,7 +76,7 @@ class ClusterBackend:
             if place.parent.attributes.flags & IMMUTABLE:
                 place.parent = self.core.root  # nothing can be made there, but its files can be written
             async with staged_file(self.core, walk, self._user, self._umask, place) as handle:
-                await write_stream(self.core, handle, body)
+                await write_stream(self.core, handle, body, size)
                 await self.core.flush(handle)
                 await self.core.fsync(handle)
             async with self._changing:

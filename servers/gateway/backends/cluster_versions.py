@@ -22,7 +22,9 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
+from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.gateway.backends.base import Version
+from pfsfuse.servers.gateway.backends.staging import expect_stream
 
 MAX_SAVED_BYTES = 1 << 30  # for all readers together
 SAVING_FRACTION_OF_LEASE = 1 / 3
@@ -49,8 +51,9 @@ class HeldVersion:
     def restrict(self, span: range) -> None:
         """Only these bytes will be read, so no others need saving."""
         self._unsent_from, self._wanted_to = span.start, span.stop
+        expect_stream(self._handle, span)
 
-    async def read(self, offset: int, count: int) -> bytes:
+    async def read(self, offset: int, count: int) -> Buffer:
         self._unsent_from = offset
         while True:
             count = min(count, self.saved.around(offset)[1] - offset)
@@ -60,7 +63,7 @@ class HeldVersion:
             if self.is_gone or self.file.lost:
                 raise fail(errno.EIO, "the file changed while it was being read")
             if not self.saved.overlaps(offset, offset + count):  # or these may be a writer's newer bytes
-                return bytes(data)
+                return data
 
     def unsaved(self, span: Range) -> list[Range]:
         return self.saved.gaps(max(span[0], self._unsent_from), min(span[1], self._wanted_to))

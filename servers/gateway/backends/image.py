@@ -11,6 +11,7 @@ from typing import TypeVar
 import trio
 import xxhash
 
+from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.ds3image import (
     DOTS,
     ROOT,
@@ -54,7 +55,7 @@ class _Copy:
     data: bytes
     version: Version
 
-    async def read(self, offset: int, count: int) -> bytes:
+    async def read(self, offset: int, count: int) -> Buffer:
         return self.data[offset : offset + count]
 
 
@@ -69,7 +70,7 @@ class _ImageBackend:
         yield await self._run(lambda: self._load(names))
 
     async def put(
-        self, names: Namespace, body: AsyncIterator[bytes], size: int | None, precondition: Precondition
+        self, names: Namespace, body: AsyncIterator[Buffer], size: int | None, precondition: Precondition
     ) -> Version:
         _check_names(names)
         check_size(size or 0)

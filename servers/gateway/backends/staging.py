@@ -17,6 +17,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_FILE_BYTES
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.rpc.frames import Buffer
 
 _FINAL_COMMIT_TIMEOUT_S = 5.0
 
@@ -80,8 +81,15 @@ async def staged_file(core: Core, walk: Walk, user: User, umask: int, place: Pla
         core.return_write_token(inode)
 
 
-async def write_stream(core: Core, handle: Handle, body: AsyncIterator[bytes]) -> int:
-    """Write `body` from offset 0. Returns its length."""
+def expect_stream(handle: Handle, span: range) -> None:
+    """These bytes come next, in order. If they are many, they bypass the cache from the first one on."""
+    if len(span) > TRANSFER_BYTES:
+        handle.next_offset, handle.streak_bytes = span.start, len(span)
+
+
+async def write_stream(core: Core, handle: Handle, body: AsyncIterator[Buffer], size: int | None) -> int:
+    """Write `body`, whose size may be known, from offset 0. Returns its length."""
+    expect_stream(handle, range(size or 0))
     offset = 0
     async for chunk in body:
         await core.writer.write(handle, offset, chunk)

@@ -1,10 +1,8 @@
-"""GET, HEAD, PUT and DELETE over a back end, as an ASGI application."""
+"""GET, HEAD, PUT and DELETE over a back end."""
 
 import errno
 import logging
 from typing import Literal
-
-from starlette.types import Receive, Scope, Send
 
 from pfsfuse.errors import first_cause
 from pfsfuse.servers.gateway.access import Access
@@ -18,6 +16,8 @@ from pfsfuse.servers.gateway.sending import send_span
 from pfsfuse.servers.gateway.status_page import StatusPage
 
 _METHODS = ("GET", "HEAD", "PUT", "DELETE")
+# A URL alone can give access, so no other site may embed an answer, and no cache reuse one without asking.
+_PRIVATE_HEADERS = {"cross-origin-resource-policy": "same-origin", "cache-control": "no-cache"}
 
 _log = logging.getLogger(__name__)
 
@@ -30,11 +30,8 @@ class Gateway:
         self._access = access
         self._status_page = status_page
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "websocket":
-            await send({"type": "websocket.close"})
-            return
-        exchange = Exchange(scope, receive, send)
+    async def __call__(self, exchange: Exchange) -> None:
+        exchange.common_headers |= _PRIVATE_HEADERS
         try:
             await self._dispatch(exchange)
         except Exception as raised:

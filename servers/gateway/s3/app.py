@@ -1,11 +1,9 @@
-"""The S3 interface as an ASGI application: it authenticates a request, finds its operation, and runs it."""
+"""The S3 interface: it authenticates a request, finds its operation, and runs it."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from starlette.types import Receive, Scope, Send
-
-from pfsfuse.servers.gateway.exchange import INERT_HEADERS, Exchange
+from pfsfuse.servers.gateway.exchange import Exchange
 from pfsfuse.servers.gateway.s3.operations import buckets, listing, multipart, reading, writing
 from pfsfuse.servers.gateway.s3.operations.common import check_version_id, report_failure
 from pfsfuse.servers.gateway.s3.protocol import documents
@@ -103,12 +101,8 @@ class S3Gateway:
     def __init__(self, cluster: Cluster, keys: Mapping[str, AccessKey], domains: Sequence[str]) -> None:
         self._cluster, self._keys, self._domains = cluster, keys, domains
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "websocket":
-            await send({"type": "websocket.close"})
-            return
-        request_id = new_request_id()
-        exchange = Exchange(scope, receive, send, {**INERT_HEADERS, "x-amz-request-id": request_id})
+    async def __call__(self, exchange: Exchange) -> None:
+        request_id = exchange.common_headers["x-amz-request-id"] = new_request_id()
         try:
             request = Request(exchange, self._keys, self._domains)
             route = _route_of(request)

@@ -67,10 +67,11 @@ def test_a_page_takes_the_same_work_anywhere_in_a_bucket_of_any_size(tmp_path):
 
 @pytest.mark.parametrize("root", ["Result", "Error"])
 async def test_slow_work_keeps_its_client_waiting_with_spaces(autojump_clock, root):
-    sent = []
+    answer = bytearray()
 
-    async def send(message):
-        sent.append(message)
+    class Socket:
+        async def send_all(self, data):
+            answer.extend(data)
 
     async def work():
         await trio.sleep(3.5 * common.KEEP_ALIVE_S)
@@ -80,11 +81,10 @@ async def test_slow_work_keeps_its_client_waiting_with_spaces(autojump_clock, ro
 
     class Request:
         method = "POST"
-        scope = {"method": method, "raw_path": b"/b/k", "query_string": b"", "headers": []}  # noqa: RUF012
-        exchange = Exchange(scope, trio.sleep_forever, send)
 
+    Request.exchange = await Exchange.receive(Socket(), b"POST /b/k HTTP/1.0\r\n\r\n")
     await common.answer_when_done(Request, "Result", work)
-    bodies = [message.get("body", b"") for message in sent[1:]]
-    assert (sent[0]["status"], bodies.count(b" ")) == (200, 2)
-    code = documents.parse(b"".join(bodies), root).findtext("Code")
+    head, _, body = bytes(answer).partition(b"\r\n\r\n")
+    assert head.startswith(b"HTTP/1.1 200") and body.startswith(documents.DECLARATION + b"  <")
+    code = documents.parse(body, root).findtext("Code")
     assert code == ("PreconditionFailed" if root == "Error" else "Done")

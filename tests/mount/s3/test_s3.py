@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import datetime
+import glob
 import hashlib
 import io
 import os
@@ -105,7 +106,8 @@ def md5(data):
 
 
 def unfinished_uploads(mount):
-    return list((mount / ".s3-uploads").glob("*/*"))
+    # Unlike Path.glob, this allows for directories that expire meanwhile.
+    return glob.glob("*/*", root_dir=mount / ".s3-uploads")
 
 
 # Clients on their default settings

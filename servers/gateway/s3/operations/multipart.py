@@ -69,7 +69,7 @@ async def upload_part(request: Request, tree: Tree) -> None:
         raise S3Error("InvalidRequest", f"this upload's checksums are {upload.record.algorithm}")
     await check_room(tree.core, body.size or 0)
     async with tree.stage(Place(upload.directory, b"", None), private=True) as staged:
-        await write_stream(tree.core, staged, body.pieces())
+        await write_stream(tree.core, staged, body.pieces(), body.size)
         digest = Digest.of(body.hashes, body.algorithm)
         await tree.seal(staged, digest, {})
     await upload.add_part(number, staged.inode)

@@ -41,7 +41,7 @@ async def put_object(request: Request, tree: Tree) -> None:
     else:
         await check_room(tree.core, body.size or 0)
         async with tree.stage(place) as staged:
-            await write_stream(tree.core, staged, body.pieces())
+            await write_stream(tree.core, staged, body.pieces(), body.size)
             digest = Digest.of(body.hashes, body.algorithm)
             await tree.seal(staged, digest, xattrs)
         await bucket.link(key, staged.inode, condition)

@@ -33,7 +33,7 @@ class ChunkDecoder:
         self._sha256 = hashlib.sha256()
         self._trailer_lines: list[bytes] = []
 
-    def feed(self, received: bytes) -> list[memoryview]:
+    def feed(self, received: bytes | bytearray) -> list[memoryview]:
         pieces, at = [], 0
         while at < len(received):
             if self._expecting == "data":

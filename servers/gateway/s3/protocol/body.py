@@ -3,12 +3,13 @@
 import re
 from collections.abc import AsyncIterator, Mapping
 
+from pfsfuse.rpc.frames import Buffer
+from pfsfuse.servers.gateway.exchange import PIECE_BYTES
 from pfsfuse.servers.gateway.s3.protocol.aws_chunked import ChunkDecoder
 from pfsfuse.servers.gateway.s3.protocol.checksums import Hashes, checksum_header, known_algorithm
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 from pfsfuse.servers.gateway.s3.protocol.signature import ALGORITHM, UNSIGNED_PAYLOAD, Signer
 
-_PIECE_BYTES = 1 << 20
 _SIGNED_CHUNKS = (f"STREAMING-{ALGORITHM}-PAYLOAD", f"STREAMING-{ALGORITHM}-PAYLOAD-TRAILER")
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
 _CHECKSUM_HEADER = re.compile(r"x-amz-checksum-(?!(?:algorithm|mode|type)$)(.+)")
@@ -22,7 +23,7 @@ class Body:
 
     def __init__(
         self,
-        received: AsyncIterator[bytes],
+        received: AsyncIterator[bytes | bytearray],
         headers: Mapping[str, str],
         signer: Signer,
         default_algorithm: str = "",
@@ -44,7 +45,7 @@ class Body:
         self.algorithm = self._sent_algorithm or default_algorithm
         self.hashes = Hashes(("MD5", self.algorithm, "SHA256" if self._sha256 else ""))
 
-    async def pieces(self) -> AsyncIterator[bytes]:
+    async def pieces(self) -> AsyncIterator[Buffer]:
         """Pieces of 1 MiB, and a shorter last one. Raises at the end if any check fails."""
         gathered: list[memoryview] = []
         length = 0
@@ -53,10 +54,10 @@ class Body:
                 if self.size is not None and length + len(data) > self.size:
                     raise S3Error("IncompleteBody", "the body is longer than announced")
                 while data:
-                    room = _PIECE_BYTES - length % _PIECE_BYTES
+                    room = PIECE_BYTES - length % PIECE_BYTES
                     gathered.append(data[:room])
                     length, data = length + len(gathered[-1]), data[room:]
-                    if not length % _PIECE_BYTES:
+                    if not length % PIECE_BYTES:
                         yield await self._join(gathered)
                     elif len(gathered) > 1024:  # tiny chunks would cost more than their bytes
                         gathered[:] = [memoryview(b"".join(gathered))]
@@ -74,8 +75,8 @@ class Body:
                 return whole
         raise S3Error("MaxMessageLengthExceeded", f"this request's body can have at most {max_bytes} bytes")
 
-    async def _join(self, gathered: list[memoryview]) -> bytes:
-        piece = b"".join(gathered)
+    async def _join(self, gathered: list[memoryview]) -> Buffer:
+        piece = gathered[0] if len(gathered) == 1 else b"".join(gathered)
         gathered.clear()
         await self.hashes.update(piece)
         return piece

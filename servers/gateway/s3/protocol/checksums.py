@@ -2,18 +2,20 @@
 
 import base64
 import hashlib
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 import trio
 from awscrt import checksums as crt  # type: ignore[import-untyped]
 
+from pfsfuse.rpc.frames import Buffer
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 
 ALGORITHMS = ("CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256")
 # By algorithm: its function, the function that joins two results, and its length in bytes.
-CRCS: dict[str, tuple[Callable[[bytes, int], int], Callable[[int, int, int], int], int]] = {
-    "CRC32": (crt.crc32, crt.combine_crc32, 4),
+CRCS: dict[str, tuple[Callable[[Buffer, int], int], Callable[[int, int, int], int], int]] = {
+    "CRC32": (zlib.crc32, crt.combine_crc32, 4),  # on x86, zlib's is the faster
     "CRC32C": (crt.crc32c, crt.combine_crc32c, 4),
     "CRC64NVME": (crt.crc64nvme, crt.combine_crc64nvme, 8),
 }
@@ -21,7 +23,7 @@ _MIN_THREAD_BYTES = 128 << 10  # less is hashed sooner than a thread wakes
 
 
 class _Hash(Protocol):
-    def update(self, data: bytes, /) -> None: ...
+    def update(self, data: Buffer, /) -> None: ...
 
     def digest(self) -> bytes: ...
 
@@ -31,7 +33,7 @@ class _Crc:
         self._function, _, self._length = CRCS[algorithm]
         self._value = 0
 
-    def update(self, data: bytes) -> None:
+    def update(self, data: Buffer) -> None:
         self._value = self._function(data, self._value)
 
     def digest(self) -> bytes:
@@ -44,7 +46,7 @@ class Hashes:
     def __init__(self, algorithms: Iterable[str]) -> None:
         self._hashes = {algorithm: _new_hash(algorithm) for algorithm in algorithms if algorithm}
 
-    async def update(self, data: bytes) -> None:
+    async def update(self, data: Buffer) -> None:
         if len(data) < _MIN_THREAD_BYTES:
             self._update(data)
         else:
@@ -56,7 +58,7 @@ class Hashes:
     def base64(self, algorithm: str) -> str:
         return base64.b64encode(self._hashes[algorithm].digest()).decode() if algorithm else ""
 
-    def _update(self, data: bytes) -> None:
+    def _update(self, data: Buffer) -> None:
         for state in self._hashes.values():
             state.update(data)
 

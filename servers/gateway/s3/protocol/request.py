@@ -32,7 +32,9 @@ class Request:
             raise S3Error("InvalidURI", "the path must start with a slash")
         whole_query = _parse_query(exchange.query)
         self.query: dict[str, str] = {}
-        self.headers = {name: ",".join(exchange.headers.getlist(name)) for name in exchange.headers}
+        self.headers: dict[str, str] = {}
+        for name, value in exchange.headers.items():
+            self.headers[name] = f"{self.headers[name]},{value}" if name in self.headers else value
         for name, value in whole_query.items():
             if _HEADER_IN_QUERY.fullmatch(name):
                 self.headers[name.lower()] = value.encode().decode("latin-1")
