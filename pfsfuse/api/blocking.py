@@ -140,10 +140,10 @@ class Watch:
     def __next__(self) -> Event:
         if self._pid != os.getpid():
             raise fail(errno.EBADF, "a watch does not outlive a fork; start another from its cursor")
-        try:
-            return self._client._own_thread().call(lambda _: anext(self._watch))
-        except StopAsyncIteration:
-            raise StopIteration from None
+        while not (event := self._watch._take()):
+            if not self._client._own_thread().call(lambda _: self._watch._fill()):
+                raise StopIteration
+        return event
 
 
 def connect(config: str | os.PathLike[str], **client_keys: object) -> Client:

@@ -121,6 +121,7 @@ class Event:
     path: str
     old_path: str | None  # of a rename
     client: str
+    is_directory: bool
 
     @property
     def time(self) -> float:
@@ -129,7 +130,8 @@ class Event:
 
 def event_of(sent: watch.Event) -> Event:
     old_path = None if sent.old_path is None else os.fsdecode(sent.old_path)
-    return Event(sent.cursor, sent.time, sent.event, os.fsdecode(sent.path), old_path, sent.client)
+    path = os.fsdecode(sent.path)
+    return Event(sent.cursor, sent.time, sent.event, path, old_path, sent.client, sent.is_directory)
 
 
 def stat_of(name: bytes, inode: Attributes) -> Stat:

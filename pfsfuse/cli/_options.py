@@ -1,7 +1,13 @@
 """Options that several subcommands share."""
 
+from pathlib import Path
+
 import click
 
+directory_argument = click.argument(
+    "directory", metavar="DIR", type=click.Path(path_type=Path, readable=False)
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 settings_option = click.option(
     "--set",
     "settings",

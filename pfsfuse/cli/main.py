@@ -20,6 +20,7 @@ from pfsfuse.errors import UserError
 GROUPS = {
     "cluster": "Running a cluster",
     "mounts": "Mounts, and paths in them",
+    "trees": "Snapshots, clones and quotas",
     "monitor": "Watching",
     "maintenance": "Maintenance",
 }

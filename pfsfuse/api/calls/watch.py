@@ -4,6 +4,7 @@ import contextlib
 import errno
 import math
 import os
+import threading
 import weakref
 from collections import deque
 from collections.abc import Iterator
@@ -74,6 +75,7 @@ class AsyncWatch:
         self._calls, self._path, self._timeout_s = calls, path, timeout_s
         self._events, self._page_end = deque(first.events), first.cursor
         self._last_given = since or first.cursor
+        self._guard = threading.Lock()  # of those three
         self._turn = trio.Lock()  # two tasks must not fetch the same page
         table = calls._core.table
         self._directory = table.retain(directory)
@@ -82,12 +84,30 @@ class AsyncWatch:
     @property
     def cursor(self) -> str:
         """Pass it as `since`, to any client, to go on after the events that were returned so far."""
-        return self._last_given if self._events else self._page_end
+        with self._guard:
+            return self._last_given if self._events else self._page_end
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Event:
+        await trio.lowlevel.checkpoint()  # a loop over a long page must not starve the lease
+        while not (event := self._take()):
+            if not await self._fill():
+                raise StopAsyncIteration
+        return event
+
+    def _take(self) -> Event | None:
+        """An event that has been fetched. The blocking client calls this in the program's threads."""
+        with self._guard:
+            if not self._events:
+                return None
+            event = self._events.popleft()
+            self._last_given = event.cursor
+        return event_of(event)
+
+    async def _fill(self) -> bool:
+        """Wait until there are events to take. Returns False after the timeout."""
         calls, deadline = self._calls, trio.current_time() + self._timeout_s
         async with calls._call(self._path):
             with calls._until_disconnected():
@@ -95,12 +115,15 @@ class AsyncWatch:
                     while not self._events:
                         start, wait_s = self._page_end, deadline - trio.current_time()
                         page = await read_events(calls._core, self._directory, calls._user, start, wait_s)
-                        self._events, self._page_end = deque(page.events), page.cursor
-                        if not page.events and page.cursor == start and trio.current_time() >= deadline:
-                            raise StopAsyncIteration
-        event = self._events.popleft()
-        self._last_given = event.cursor
-        return event_of(event)
+                        with self._guard:
+                            self._events, self._last_given, self._page_end = (
+                                deque(page.events),
+                                start,
+                                page.cursor,
+                            )
+                        if not (page.events or page.more) and trio.current_time() >= deadline:
+                            return False
+        return True
 
 
 def _release(pid: int, loop: trio.lowlevel.TrioToken, table: InodeTable, directory: Inode) -> None:

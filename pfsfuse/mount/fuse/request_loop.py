@@ -50,7 +50,7 @@ class RequestLoop:
         self, handlers: Mapping[int, Handler], is_stalled: Callable[[], bool], *, allow_root: bool = False
     ) -> None:
         """While `is_stalled`, a signal ends any call with EINTR. Programs do not expect that of a disk, so at
-        other times it only ends waits for a lock, and the calls of a process that is being killed."""
+        other times it only ends waits for a lock or an event, and the calls of a process that is dying."""
         self._handlers = {**handlers, Opcode.INIT.value: _init, Opcode.INTERRUPT.value: self._interrupt}
         if allow_root:  # the kernel knows only `allow_other`
             for opcode in self._handlers.keys() - ON_OPEN_FILES:
@@ -173,7 +173,7 @@ class RequestLoop:
         for target in [other for other in requests.in_progress() if other.unique == unique]:
             while target.unique == unique and not is_dying(target.pid):
                 await trio.sleep(RECHECK_S)
-                if target.opcode == Opcode.SETLKW or self._is_stalled():
+                if target.unique != unique or target.waits_for_others or self._is_stalled():
                     break
             if target.unique == unique:
                 target.interrupt()

@@ -10,7 +10,8 @@ from typing import Any
 
 import trio
 
-from pfsfuse.mount.fuse.structs import IN_HEADER
+from pfsfuse.mount.commands.wire import WAITING_IOCTL
+from pfsfuse.mount.fuse.structs import IN_HEADER, IOCTL_IN, Opcode
 from pfsfuse.rpc.frames import Buffer
 
 BODY = IN_HEADER.size
@@ -36,6 +37,13 @@ class Request:
         """End the handler's wait. The request is answered with EINTR."""
         self.is_interrupted = True
         self.scope.cancel()
+
+    @property
+    def waits_for_others(self) -> bool:
+        """For a lock or an event. Any signal ends such a wait, and a successor daemon can begin it again."""
+        if self.opcode == Opcode.IOCTL:
+            return bool(self.fields(IOCTL_IN)[0] == WAITING_IOCTL)
+        return self.opcode == Opcode.SETLKW
 
     def fields(self, layout: Struct) -> tuple[Any, ...]:
         return layout.unpack_from(self.data, BODY)

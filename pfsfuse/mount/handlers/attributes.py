@@ -9,6 +9,8 @@ import time
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata import xattrs
 from pfsfuse.errors import fail
+from pfsfuse.mount.commands.daemon_side import Commands
+from pfsfuse.mount.commands.wire import COMMAND_IOCTL, READABLE, WAITING_IOCTL, WRITABLE
 from pfsfuse.mount.fuse import device, request_log, structs
 from pfsfuse.mount.fuse.requests import Request
 from pfsfuse.mount.fuse.structs import BILLION, IOCTL_OUT, SIZE_OUT
@@ -31,6 +33,7 @@ class AttributeHandlers:
 
     def __init__(self, core: Core, nodes: Nodes, kernel: KernelCache) -> None:
         self._core, self._names, self._nodes, self._kernel = core, core.names, nodes, kernel
+        self._commands = Commands(core)
 
     async def getattr(self, request: Request) -> bytes:
         node = self._nodes[request.node]
@@ -47,6 +50,9 @@ class AttributeHandlers:
 
     async def getxattr(self, request: Request) -> bytes:
         node, name = self._nodes[request.node], request.name(structs.GETXATTR_IN)
+        if name == READABLE:
+            self._commands.note_allowed(request, name, node.inode)
+            return _sized(request, b"%d" % node.inode.ino)
         try:
             return _sized(request, await xattrs.get(self._core, node.inode, name))
         finally:  # the kernel keeps an access control list, or its absence, with no timeout of its own
@@ -71,7 +77,11 @@ class AttributeHandlers:
         return b""
 
     async def removexattr(self, request: Request) -> bytes:
-        await xattrs.put(self._core, self._nodes[request.node].inode, request.name(), None)
+        inode, name = self._nodes[request.node].inode, request.name()
+        if name == WRITABLE:
+            self._commands.note_allowed(request, name, inode)
+            raise fail(errno.ENODATA)
+        await xattrs.put(self._core, inode, name, None)
         return b""
 
     async def ioctl(self, request: Request) -> bytes:
@@ -93,6 +103,8 @@ class AttributeHandlers:
             return IOCTL_OUT
         if command == request_log.SWITCH_IOCTL:
             return IOCTL_OUT + FLAGS.pack(_switch_request_log(request))
+        if command in (COMMAND_IOCTL, WAITING_IOCTL):
+            return await self._commands.serve(request, self._nodes[request.node].inode)
         raise fail(errno.ENOTTY)
 
 

@@ -10,7 +10,6 @@ from pfsfuse.client.core import Core
 from pfsfuse.errors import UserError, fail
 from pfsfuse.mount.fuse import requests
 from pfsfuse.mount.fuse.request_loop import RequestLoop
-from pfsfuse.mount.fuse.structs import Opcode
 from pfsfuse.mount.handlers.files import Handlers
 from pfsfuse.mount.modes import Parts
 from pfsfuse.mount.supervisor.ledger import Fact, Kind, Ledger
@@ -61,7 +60,7 @@ def _check_mode(parts: Parts, ledger: Ledger) -> None:
 
 
 def _is_busy() -> bool:
-    return any(request.opcode != Opcode.SETLKW for request in requests.in_progress())
+    return not all(request.waits_for_others for request in requests.in_progress())
 
 
 def _is_all_stored(core: Core, parts: Parts) -> bool:

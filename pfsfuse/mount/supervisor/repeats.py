@@ -50,7 +50,7 @@ class Repeats:
     def wrapped(self) -> dict[int, Handler]:
         handlers = dict(self._handlers)
         for is_needed, wrapper, opcodes in (
-            (self._changes, self._change, MAKE_A_NAME + REPLY_WITH_NOTHING),
+            (self._changes, self._change, (*MAKE_A_NAME, *REPLY_WITH_NOTHING, Opcode.IOCTL)),
             (self._appends, self._append, (Opcode.WRITE,)),
             (self._dead_handles, self._use_handle, START_WITH_A_HANDLE),
             (self._pages_dropped is not None, self._after_pages, GIVE_ATTRIBUTES),
@@ -68,6 +68,8 @@ class Repeats:
             raise fail(errno.EIO, "the daemon died while making this change")
         if request.opcode in REPLY_WITH_NOTHING:
             return b""
+        if request.opcode == Opcode.IOCTL:
+            return structs.IOCTL_OUT
         try:
             return await self._describe(request, subject)
         except OSError as error:

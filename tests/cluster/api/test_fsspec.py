@@ -227,6 +227,6 @@ def test_auto_mkdir_chooses_whether_parents_are_made(fs, here, options):
 
 def test_the_examples_in_the_manual_run(shared_cluster):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python-api.md").read_text(), re.DOTALL)
-    assert len(examples) == 3
+    assert len(examples) == 4
     command = [sys.executable, "-c", "\n".join(examples)]
     subprocess.run(command, cwd=shared_cluster.directory, check=True, timeout=120)

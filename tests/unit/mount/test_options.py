@@ -40,6 +40,17 @@ def test_a_wrong_option_gets_fitting_advice(text, advice):
         parse_options([text])
 
 
+@pytest.mark.parametrize(("text", "path"), [("", ""), ("subdir=/", "/"), ("subdir=//a/./b=c/", "/a/b=c")])
+def test_subdir_has_one_spelling(text, path):
+    assert parse_options([text]).subdir == path
+
+
+@pytest.mark.parametrize("text", ["subdir", "subdir=", "subdir=a", "subdir=/a/../b"])
+def test_subdir_starts_at_the_root(text):
+    with pytest.raises(UserError, match="subdir=/PATH"):
+        parse_options([text])
+
+
 def test_an_option_with_a_value_is_not_taken_for_a_flag():
     with pytest.raises(UserError, match=r"^unknown mount option 'euid=0'$"):
         parse_options(["euid=0"])

@@ -1,0 +1,1 @@
+"""How `pfs snapshot`, `clone`, `quota` and `watch` ask a mount's daemon, so that they need no secret."""
