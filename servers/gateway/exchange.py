@@ -104,7 +104,8 @@ class Exchange:
         self._unsent_head = self._http.send(_response(status, {**self.common_headers, **headers, **closing}))
         self.has_answered = True
         yield
-        await self._send(self._http.send(h11.EndOfMessage()))
+        if not self.client_left:
+            await self._send(self._http.send(h11.EndOfMessage()))
 
     async def write(self, chunk: Buffer) -> None:
         """Once the client has left, this does nothing."""

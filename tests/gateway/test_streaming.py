@@ -66,12 +66,13 @@ def test_memory_does_not_grow_with_the_body(tmp_path):
     assert peak < 16 << 20
 
 
-def test_a_reader_that_leaves_releases_the_file():
+def test_a_reader_that_leaves_releases_the_file(caplog):
     backend = Zeros(1 << 50)
     with gateway_thread(backend) as client:
         with client.begin("GET", "f") as connection:
             assert connection.recv(12) == b"HTTP/1.1 200"
         assert backend.closed.wait(10)
+    assert not caplog.text
 
 
 def test_a_reader_that_stalls_releases_the_file(monkeypatch):

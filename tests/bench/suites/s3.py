@@ -4,6 +4,8 @@ The large object goes from and to memory with boto3's defaults: ten connections,
 read through another gateway than wrote it. The small objects go one at a time. pfsfuse has each put on disk
 before it answers, so the mount's write includes fsync. SeaweedFS runs as it comes, with one volume server,
 and syncs nothing.
+
+Rows about CPU show what the machine's cores allow: boto3 runs on them too, and hashes every byte of a put.
 """
 
 import argparse
@@ -16,12 +18,13 @@ import socket
 import subprocess
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from botocore.exceptions import BotoCoreError, ClientError
 
-from tests.bench.processes import peak_memory_mib
+from tests.bench.processes import cpu_s, peak_memory_mib
 from tests.bench.results import Rates, Table, timed
 from tests.bench.suites.api import through_mounts
 from tests.bench.suites.workloads import MIB, piece
@@ -41,17 +44,47 @@ def new_bucket(client) -> str:
     return name
 
 
-def large_object(writer, reader, data: bytes) -> Rates:
+@dataclass(frozen=True)
+class System:
+    name: str
+    writer: object
+    reader: object
+    servers: Sequence[int]  # process ids
+    gateways: Sequence[int] = ()  # those of the servers that speak S3, if they do nothing else
+
+
+@contextlib.contextmanager
+def transferring(rates: Rates, system: System, verb: str, mib: float) -> Iterator[None]:
+    groups = [os.getpid()], system.gateways, system.servers
+    before = [sum(map(cpu_s, group)) for group in groups]
+    with timed(rates, f"large {verb} MiB/s", mib):
+        yield
+    client_s, gateways_s, servers_s = (
+        sum(map(cpu_s, group)) - then for group, then in zip(groups, before, strict=True)
+    )
+    if servers_s:  # a tiny object takes less than a tick
+        rates[f"large {verb} MiB per CPU second of all servers"] = mib / servers_s
+    if system.gateways:
+        rates[f"large {verb}, CPU seconds of boto3"] = client_s
+        rates[f"large {verb}, CPU seconds of the gateway"] = gateways_s
+
+
+def large_object(system: System, data: bytes) -> Rates:
     rates: Rates = {}
+    writer, reader, mib = system.writer, system.reader, len(data) / MIB
     bucket, received = new_bucket(writer), io.BytesIO(bytes(len(data)))
     received.write(b"\0")  # which makes it take its own memory now
     os.sync()
-    with timed(rates, LARGE[0], len(data) / MIB):
+    with transferring(rates, system, "put", mib):
         writer.upload_fileobj(io.BytesIO(data), bucket, "big")
-    with timed(rates, LARGE[1], len(data) / MIB):
+    with transferring(rates, system, "get", mib):
         reader.download_fileobj(bucket, "big", received)
     assert received.getvalue() == data, "wrong data"
-    writer.delete_object(Bucket=bucket, Key="big")
+    with timed(rates, "large CopyObject MiB/s", mib):
+        writer.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/big")
+    assert reader.get_object(Bucket=bucket, Key="copy", Range=f"bytes=-{MIB}")["Body"].read() == data[-MIB:]
+    for key in "big", "copy":
+        writer.delete_object(Bucket=bucket, Key=key)
     return rates
 
 
@@ -90,8 +123,8 @@ def pages_of_keys(gateway, bucket: str, count: int) -> Rates:
 
 
 @contextlib.contextmanager
-def seaweedfs(program: str, directory: Path) -> Iterator[str]:
-    """Its master, volume server, filer and S3 gateway in one process, on loopback. Yields the URL."""
+def seaweedfs(program: str, directory: Path) -> Iterator[System]:
+    """Its master, volume server, filer and S3 gateway in one process, on loopback."""
     directory.mkdir()
     key, secret = key_of(ME)
     identity = {"name": ME, "credentials": [{"accessKey": key, "secretKey": secret}], "actions": ["Admin"]}
@@ -116,7 +149,12 @@ def seaweedfs(program: str, directory: Path) -> Iterator[str]:
         "s3.localSocket": directory / "s3.sock",
         "s3.port.iceberg": 0,
     }
-    command = [program, "server", *(f"-{name}={value}" for name, value in options.items())]
+    command = [
+        program,
+        f"-logdir={directory}",
+        "server",
+        *(f"-{name}={value}" for name, value in options.items()),
+    ]
     url = f"http://127.0.0.1:{ports['s3.port']}"
     probe = s3_client(url, retries={"total_max_attempts": 1})
 
@@ -132,7 +170,7 @@ def seaweedfs(program: str, directory: Path) -> Iterator[str]:
     ):
         try:
             wait_until(takes_puts, "SeaweedFS to start", START_TIMEOUT_S)
-            yield url
+            yield System("seaweedfs", s3_client(url), s3_client(url), [process.pid])
         finally:
             process.kill()
             for name, port in ports.items():
@@ -160,21 +198,26 @@ def run(bench: Bench) -> Table:
         cluster = stack.enter_context(bench.cluster())
         a, b = (stack.enter_context(s3_process(cluster.config_path)) for _ in range(2))
         mounts = cluster.mount().path, cluster.mount().path
-        systems = [("pfs s3", a.client(), b.client())]
+        gateways, config = [a.process.pid, b.process.pid], cluster.config
+        servers = [cluster.pid(server.name) for server in (*config.metadata_servers, *config.file_servers)]
+        systems = [System("pfs s3", a.client(), b.client(), servers + gateways, gateways)]
         if program := shutil.which(options.weed):
-            url = stack.enter_context(seaweedfs(os.path.abspath(program), bench.scratch / "seaweedfs"))
-            systems.append(("seaweedfs", s3_client(url), s3_client(url)))
+            systems.append(
+                stack.enter_context(seaweedfs(os.path.abspath(program), bench.scratch / "seaweedfs"))
+            )
         else:
             print(f"There is no {options.weed}, so SeaweedFS is left out. See --weed.", file=sys.stderr)
         for _ in range(options.runs):
             table.add("mount", through_mounts(*mounts, options.s3_mib, BESIDE_MOUNT))
-            for name, writer, reader in systems:
-                rates = large_object(writer, reader, data)
-                if name == "pfs s3":  # rows of their own, so that each ratio has one rival
-                    table.add(name, dict(zip(BESIDE_MOUNT, rates.values(), strict=True)))
-                table.add(name, rates | small_objects(writer, reader, options.s3_objects))
+            for system in systems:
+                rates = large_object(system, data)
+                if system.gateways:  # rows of their own, so that each ratio has one rival
+                    table.add(system.name, dict(zip(BESIDE_MOUNT, map(rates.get, LARGE), strict=True)))
+                table.add(
+                    system.name, rates | small_objects(system.writer, system.reader, options.s3_objects)
+                )
             systems.reverse()
-        table.add("pfs s3", {"peak memory MiB": max(peak_memory_mib(each.process.pid) for each in (a, b))})
+        table.add("pfs s3", {"peak memory MiB": max(map(peak_memory_mib, gateways))})
         sizes = options.s3_keys, 10 * options.s3_keys
         for count in sizes:
             fill(mounts[0] / f"keys-{count}", count)
