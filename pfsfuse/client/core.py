@@ -19,6 +19,7 @@ from pfsfuse.client.cache.inode_table import InodeTable
 from pfsfuse.client.counters import Counters
 from pfsfuse.client.data.committer import Committer
 from pfsfuse.client.data.fsync import Fsync
+from pfsfuse.client.data.layer_read import LayerReader
 from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
@@ -26,6 +27,7 @@ from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.data.writer import Writer
 from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.delegation import Delegation
+from pfsfuse.client.delegation.quota_room import QuotaRoom
 from pfsfuse.client.file_servers import FileServers
 from pfsfuse.client.metadata.batched_releases import BatchedReleases
 from pfsfuse.client.metadata.locks import Locks
@@ -36,12 +38,13 @@ from pfsfuse.client.revocations import Revocations
 from pfsfuse.client.session import Session
 from pfsfuse.config import Config
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import ROOT
+from pfsfuse.protocol.attributes import ROOT, check_changeable
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message
 from pfsfuse.protocol.messages.delegation import Applied, Recall, RevokeMany
 from pfsfuse.protocol.messages.moves import Moved
 from pfsfuse.protocol.messages.open_files import Notice
+from pfsfuse.protocol.messages.quotas import RecallRoom
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.rpc.frames import ProtocolError
 from pfsfuse.rpc.handshake import HANDSHAKE_S
@@ -72,13 +75,19 @@ class Core:
         self.servers = servers = FileServers(config, session, nursery)
         self.stream = stream = ChangeStream(session, table, counters)
         stream.on_failure = self._changes_failed
-        self._delegation = delegation = Delegation(config, session, table, stream, counters, servers.is_up)
+        self._room = room = QuotaRoom(session, table, nursery)
+        self._delegation = delegation = Delegation(
+            config, session, table, stream, counters, servers.is_up, room
+        )
         self.names = names = Namespace(session, table, delegation, stream, nursery)
         self.cache = cache = BlockCache[File](config.cache_bytes // config.block_bytes)
-        self.quorum_reader = quorum_reader = QuorumReader(servers, counters)
+        quorum_reader = QuorumReader(servers, counters)
+        self.layer_reader = LayerReader(names, table, quorum_reader)
         behind = WriteBehind(servers, config.window_bytes, counters, self._drop_chunks, self._drop_failed)
         nursery.start_soon(behind.run)
-        self._ahead: ReadAhead = ReadAhead(servers, quorum_reader, behind, config.window_bytes, nursery)
+        self._ahead: ReadAhead = ReadAhead(
+            servers, quorum_reader, self.layer_reader, behind, config.window_bytes, nursery
+        )
         thresholds = config.harvest_low, config.harvest_high
         self._harvester = harvester = Harvester(
             cache, thresholds, counters, behind.has_room, behind.send_blocks
@@ -88,9 +97,21 @@ class Core:
             session, names, delegation, stream, table, cache, behind, servers
         )
         self._fsync = Fsync(session, names, committer, quorum_reader, servers)
+        committer.sync_blocks = self._fsync.sync_blocks
         self.reader = reader = Reader(names, tokens, cache, harvester, self._ahead, counters)
         self.writer = Writer(
-            names, table, tokens, cache, harvester, reader, self._ahead, behind, committer, counters
+            session,
+            names,
+            table,
+            tokens,
+            cache,
+            harvester,
+            reader,
+            self._ahead,
+            behind,
+            committer,
+            room,
+            counters,
         )
         self._releases = releases = BatchedReleases(session, table)
         self._revocations = Revocations(
@@ -106,6 +127,8 @@ class Core:
     def open(self, inode: Inode, *, writable: bool) -> Handle:
         """Asks no server: holding the inode keeps it alive."""
         file_of(inode)
+        if writable:
+            check_changeable(inode.attributes)
         inode.handles += 1
         inode.write_handles += writable
         return Handle(self.table.retain(inode), writable, inode.errors)
@@ -188,6 +211,8 @@ class Core:
         elif isinstance(message, Recall):
             self.counters.recalls += 1
             self._give_back()
+        elif isinstance(message, RecallRoom):
+            self._room.recall(message, self.committer.commit)
         elif isinstance(message, wire.Unlinked):
             self.table.unlinked(message.inodes)
         else:
@@ -203,6 +228,7 @@ class Core:
 
     def session_lost(self) -> None:
         self._delegation.end()
+        self._room.end()
         self.stream.fail_all(errno.EIO, "the lease ran out")
         for ino in self.locks.lose_all():
             if inode := self.table.inodes.get(ino):
@@ -219,6 +245,7 @@ class Core:
 
     async def reclaim(self) -> tuple[list[wire.Held], list[wire.Lock], list[tuple[int, int]]]:
         self._delegation.end()
+        self._room.end()
         self.stream.send_again()
         self.names.distrust_names()
         await self.table.hooks.wait_until_names_dropped()

@@ -117,7 +117,7 @@ class Revocations:
             self._table.writing.discard(file)
         if take.write:
             file.read.remove(*span)
-            file.extents.remove(*span)
+            file.forget_data(span)
             self._ahead.drop(file, span)
             self._counters.invalidations += self._cache.drop(file, span)
         index = file.revoking.index((span, take.write))

@@ -14,6 +14,8 @@ from pfsfuse.config import Address, Config
 from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Message, Ping, ReplyT, Request
+from pfsfuse.protocol.messages.quotas import RemoveQuota
+from pfsfuse.protocol.messages.snapshots import Clone, CreateSnapshot, DeleteSnapshot
 from pfsfuse.rpc.channel import WATCH_S, Call, Channel
 from pfsfuse.rpc.message_sets import METADATA
 from pfsfuse.system.condition import Condition
@@ -28,7 +30,12 @@ SAFE_IN_A_NEW_SESSION = (
     *(wire.Lookup, wire.GetAttributes, wire.List, wire.GetXattrs, wire.GetSpace),
     *(wire.Acquire, wire.SetLock, wire.TestLock, wire.Closed, Ping),
 )
-UNREPEATABLE = frozenset((wire.Create, wire.Link, wire.Remove, wire.Rename, wire.SetXattr))
+UNREPEATABLE = frozenset(
+    (
+        *(wire.Create, wire.Link, wire.Remove, wire.Rename, wire.SetXattr),
+        *(CreateSnapshot, DeleteSnapshot, Clone, RemoveQuota),
+    )
+)
 
 
 class SessionOwner(Protocol):

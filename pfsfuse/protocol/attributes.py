@@ -1,9 +1,11 @@
 """An inode's attributes, as the metadata server stores them and clients cache them."""
 
+import errno
 import stat
 
 from msgspec.structs import replace
 
+from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Count, Record, Time, Word
 from pfsfuse.protocol.recipe import Recipe
 
@@ -65,6 +67,11 @@ class Attributes(Record):
     def quotas_below(self) -> tuple[int, ...]:
         """Those in which a directory's entries count."""
         return tuple(sorted((*self.quotas, self.quota))) if self.quota else self.quotas
+
+
+def check_changeable(inode: Attributes) -> None:
+    if inode.ino >= FIRST_SNAPSHOT_INO:
+        raise fail(errno.EROFS, "a snapshot cannot be changed")
 
 
 def stamped(file: Attributes, modified: int) -> Attributes:

@@ -236,7 +236,8 @@ class Handlers:
 
     def _sync(self, request: Sync, *_: object) -> Later:
         self._store.check_survived(request.writes)
-        return Later(partial(self._checkpointer.sync, Flush(self._store, request.objects)))
+        objects = self._store.journal.backlogs if request.everything else request.objects
+        return Later(partial(self._checkpointer.sync, Flush(self._store, objects)))
 
     def _pull(self, request: Pull, _: memoryview, waited: Waited) -> Later:
         self._store.adopt(request.ref, waited)

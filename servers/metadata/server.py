@@ -18,6 +18,8 @@ from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.namespace.key_listing import KeyListing
 from pfsfuse.servers.metadata.namespace.moves import Moves
+from pfsfuse.servers.metadata.quotas.room import RoomLender
+from pfsfuse.servers.metadata.quotas.service import Quotas
 from pfsfuse.servers.metadata.replication.start import start_replication
 from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
 from pfsfuse.servers.metadata.service.claims import Claims
@@ -31,6 +33,13 @@ from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.service.sessions import Sessions
 from pfsfuse.servers.metadata.service.status import StatusReports
 from pfsfuse.servers.metadata.service.succession import Succession
+from pfsfuse.servers.metadata.sharing.clones import Clones
+from pfsfuse.servers.metadata.sharing.ranges import SharedRanges
+from pfsfuse.servers.metadata.sharing.trimmer import Trimmer
+from pfsfuse.servers.metadata.snapshots.reclaimer import SnapshotReclaimer
+from pfsfuse.servers.metadata.snapshots.schedules import Schedules
+from pfsfuse.servers.metadata.snapshots.service import Snapshots
+from pfsfuse.servers.metadata.tokens.barriers import WriteBarriers
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
@@ -67,6 +76,11 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
     Moves(tokens, dispatcher)
     Claims(store, placement, tokens, delegations, dispatcher, offers)
     opens = OpenFiles(dispatcher, tokens, locks.notices)
+    room, barriers = (
+        RoomLender(store, tokens, delegations, dispatcher, nursery),
+        WriteBarriers(store, tokens, dispatcher),
+    )
+    tokens.aliases = store.views.aliases
     requests = Requests(
         store,
         tables,
@@ -80,21 +94,33 @@ def start_server(config: Config, name: str, database: Database, nursery: trio.Nu
         provisional,
         opens,
         recorder,
+        room,
+        barriers,
     )
     streams = ChangeStreams(
         store, tables, placement, tokens, delegations, dispatcher, offers, fencing, recorder
     )
     context = Context(
-        config, store, tokens, dispatcher, registry, placement, files, requests, recorder, nursery
+        config, store, tokens, dispatcher, registry, placement, files, requests, recorder, room, nursery
     )
     sessions = Sessions(context, tables, delegations, streams, fencing, queries, locks, opens)
-    Succession(context, sessions, tables, delegations, streams, fencing, locks)
+    Succession(context, sessions, tables, delegations, streams, fencing, locks, offers)
     garbage_collector = GarbageCollector(store, registry)
     store.chore_watchers.append(garbage_collector.wake)
     reports = StatusReports(name, context, sessions, locks)
     start_replication(context)
     start_maintenance(context)
     start_watching(context)
+    snapshots = Snapshots(context, delegations, barriers, fencing)
+    SharedRanges(context, tables, opens)
+    for task in (
+        Schedules(context, snapshots).run,
+        SnapshotReclaimer(context).run,
+        Clones(context, directories, snapshots).run,
+        Trimmer(context).run,
+        Quotas(context).run,
+    ):
+        nursery.start_soon(task)
     for task in database.run, sessions.run, streams.run, offers.run, garbage_collector.run:
         nursery.start_soon(task)
     nursery.start_soon(provisional.run, requests.change_as_server)

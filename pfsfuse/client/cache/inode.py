@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from pfsfuse.client.cache.name_filter import NameFilter
-from pfsfuse.protocol.attributes import Attributes, stamped
+from pfsfuse.protocol.attributes import SNAPSHOTS, Attributes, stamped
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, Layout
 from pfsfuse.protocol.ranges import INFINITY, Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.protocol.shares import ShareMap
 from pfsfuse.system.condition import Condition
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ class RangeLock:
     write: bool
     pinned: bool = False
     asked: bool = False  # the metadata server, for the token
+    has_room: bool = False  # it has drawn on a quota, for bytes that it is about to add
 
 
 @dataclass(slots=True, eq=False)
@@ -59,7 +61,9 @@ class File:
     size: int  # at least this; exactly this while `Inode.is_current`
     read: RangeSet = field(default_factory=RangeSet)  # includes `write`
     write: RangeSet = field(default_factory=RangeSet)
-    extents: RangeSet = field(default_factory=RangeSet)  # which of `read` hold data
+    extents: RangeSet = field(default_factory=RangeSet)  # which of `read` the file's own objects hold
+    shares: ShareMap | None = None  # which of `read` lie in layers, unless `extents` has them too
+    are_shares_synced: bool = False
     grant: int = 0
     position: int = 0  # the block last used
     range_locks: list[RangeLock] = field(default_factory=list)  # in order of arrival
@@ -75,6 +79,27 @@ class File:
     def written(self) -> Writes:
         self.writes = self.writes or Writes()
         return self.writes
+
+    def has_data(self, block: int) -> bool:
+        return block in self.extents or (self.shares is not None and block in self.shares.blocks)
+
+    def data_within(self, span: Range) -> RangeSet:
+        own = self.extents.within(*span)
+        return RangeSet(sorted(own + self.shares.blocks.within(*span)) if self.shares else own)
+
+    def end_of_run(self, block: int) -> int:
+        """The first block after this one at which data turns into a hole, or a hole into data."""
+        kinds = (self.extents, self.shares.blocks) if self.shares else (self.extents,)
+        if not self.has_data(block):
+            return min(blocks.around(block)[1] for blocks in kinds)
+        while holding := [blocks for blocks in kinds if block in blocks]:
+            block = max(blocks.around(block)[1] for blocks in holding)
+        return block
+
+    def forget_data(self, span: Range) -> None:
+        self.extents.remove(*span)
+        if self.shares:
+            self.shares.remove(*span)
 
 
 @dataclass(slots=True, eq=False)
@@ -137,6 +162,12 @@ class Inode:
     @property
     def is_current(self) -> bool:
         return bool(self.tokens & ATTRIBUTES)
+
+    def lacks(self, name: bytes) -> bool:
+        """Whether this is a directory that is known not to have the name. No listing has `.snapshots`."""
+        if self.directory is None or (self.attributes.snapshots and name == SNAPSHOTS):
+            return False
+        return self.directory.lacks(name)
 
     def view(self) -> Attributes:
         """The attributes with this client's own writes."""

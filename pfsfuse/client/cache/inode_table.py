@@ -19,6 +19,7 @@ from pfsfuse.protocol.messages.metadata import (
 )
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY
 from pfsfuse.protocol.rules.effect import Effect
+from pfsfuse.protocol.shares import ShareMap
 from pfsfuse.system.condition import Condition
 
 MAX_ABSENT_NAMES = 128  # in one directory
@@ -105,6 +106,8 @@ class InodeTable:
             inode.xattrs = None
             if inode.directory:
                 inode.directory.distrust()
+            elif inode.file:
+                inode.file.are_shares_synced = False
         if tokens & NAMES:
             for parent, name in inode.names:
                 assert parent.directory
@@ -151,6 +154,7 @@ class InodeTable:
             inode.serial = entry.serial
             if inode.file and entry.grant:
                 self._take_grant(inode.file, entry.grant)
+                inode.file.recipe = recipe or inode.file.recipe
             return inode
         if entry.tokens & EXCLUSIVE:
             self._exclusive.add(inode)
@@ -164,7 +168,10 @@ class InodeTable:
             resized = (recipe.object, recipe.generation) != (file.recipe.object, file.recipe.generation)
             if file.writes and recipe.object != file.recipe.object:
                 file.writes.unsynced.clear()
-                file.writes.receipts.clear()
+                if (
+                    not attributes.shared
+                ):  # or the writes are in a layer now, and fsync still vouches for them
+                    file.writes.receipts.clear()
             elif file.writes and recipe.columns != file.recipe.columns:
                 # A migration has put the columns that it changed on disk.
                 unmoved = set(file.recipe.columns).intersection(recipe.columns)
@@ -207,6 +214,12 @@ class InodeTable:
         for extent in grant.extents:
             for gained in file.read.gaps(*extent):  # of blocks that it held already, the client knows best
                 file.extents.add(*gained)
+        for share in grant.shares:
+            for gained in file.read.gaps(share.start, share.stop):
+                file.shares = file.shares or ShareMap()
+                file.shares.add(share.clipped(*gained))
+        for layer in grant.layers:
+            self.release(self.retain(self._update(layer)))
         file.read.add(*grant.span)
         if grant.write:
             file.write.add(*grant.span)

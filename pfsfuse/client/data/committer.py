@@ -2,6 +2,7 @@
 
 import errno
 import logging
+from collections.abc import Awaitable, Callable
 
 import trio
 from msgspec.structs import replace
@@ -20,7 +21,7 @@ from pfsfuse.protocol.attributes import stamped
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import Commit, Unconfirmed
 from pfsfuse.protocol.messages.watch import Wrote
-from pfsfuse.protocol.ranges import EVERYTHING, units_of
+from pfsfuse.protocol.ranges import EVERYTHING, RangeSet, units_of
 from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ class Committer:
         self._background: set[File] = set()  # those whose commit nobody waits for, retained
         self._closing: dict[File, int] = {}  # those of them that are closed, with their count of errors then
         self._finishing = 0
+        self.sync_blocks: Callable[[File], Awaitable[RangeSet]]  # set by whoever makes the `Fsync`
         self._has_background, self._has_unsent = Condition(), trio.Event()
 
     async def commit(self, file: File, closed: int = 0) -> bool:
@@ -203,7 +205,11 @@ class Committer:
             await self._write_back(file)
         else:
             writes.ahead_of, writes.provisional = transfers, True
-        await self._record(file, writes, self._take_commit(file, writes, size, modified, closed, transfers))
+        request = self._take_commit(file, writes, size, modified, closed, transfers)
+        await self._record(file, writes, request)
+        if file.shares:
+            for span in request.filled:
+                file.shares.remove(*span)
         writes.new_blocks -= new_blocks
         if writes.modified == modified:
             writes.size = writes.modified = 0
@@ -216,7 +222,7 @@ class Committer:
         is_busy = (
             writes.provisional or (writes.committing and not is_committing) or file.range_locks or file.lost
         )
-        if is_busy or writes.punched or writes.failed or not file.write.covers(*EVERYTHING):
+        if is_busy or file.shares or writes.punched or writes.failed or not file.write.covers(*EVERYTHING):
             return None
         dirty = self._dirty_blocks(file)
         if len(dirty) * file.recipe.block_size > BATCH_BYTES:
@@ -315,8 +321,27 @@ class Committer:
                 await self._servers.progress.wait()
         await self._behind.wait_for_replicas(file)
 
+    async def _sync_copies(self, file: File, request: Commit) -> None:
+        """A block that replaces a shared one reaches the disk before the commit does.
+
+        Otherwise a power cut could take the whole block, with bytes that were synced long ago.
+        """
+        assert file.shares
+        if copies := [part for span in request.filled for part in file.shares.blocks.within(*span)]:
+            try:
+                request.missed += await self.sync_blocks(file)
+            except OSError:  # it is noted on the inode, and the shared blocks stay
+                filled = RangeSet(request.filled)
+                for span in copies:
+                    filled.remove(*span)
+                    file.extents.remove(*span)
+                    self._behind.on_failed(file, span)
+                request.filled = list(filled)
+
     async def _record(self, file: File, writes: Writes, request: Commit) -> None:
         try:
+            if file.shares:
+                await self._sync_copies(file, request)
             if not file.lost:
                 await self._names.perform(request)
         except BaseException as error:

@@ -13,6 +13,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES, Sync
 from pfsfuse.protocol.messages.metadata import Confirmed, GetAttributes, Persist
+from pfsfuse.protocol.messages.snapshots import SyncShared
 from pfsfuse.protocol.ranges import RangeSet
 from pfsfuse.rpc.channel import Call
 
@@ -58,9 +59,20 @@ class Fsync:
 
     async def sync(self, file: File) -> None:
         """Put the file on disk, with what other clients have written to it."""
-        if not file.inode.is_current:
-            await self._names.perform(GetAttributes(file.inode.ino, flush=True))
+        inode = file.inode
+        if inode.attributes.is_in_snapshot:
+            return
+        if not inode.is_current:
+            await self._names.perform(GetAttributes(inode.ino, flush=True))
         await self._committer.commit(file)
+        behind = await self.sync_blocks(file, shared_too=True)
+        self._committer.announce(file)
+        if not file.is_uncommitted:
+            self._session.notify(Confirmed(inode.ino))
+        await self._session.ask(Persist([(inode.ino, span) for span in behind]))
+
+    async def sync_blocks(self, file: File, *, shared_too: bool = False) -> RangeSet:
+        """Put acknowledged writes on disk. Returns the blocks that some replica may lack."""
         writes = file.written()
         # One at a time, or a second could report success for writes that the first is still syncing.
         while writes.syncing:
@@ -70,7 +82,11 @@ class Fsync:
         receipts, writes.receipts = writes.receipts, {}
         try:
             behind = await self._sync_replicas(file, unsynced, receipts)
+            if shared_too and file.inode.attributes.shared and not file.are_shares_synced:
+                file.are_shares_synced = file.inode.is_current  # it cannot gain shares while that lasts
+                await self._session.ask(SyncShared(file.inode.ino))
         except BaseException:
+            file.are_shares_synced = False
             for key, blocks in unsynced.items():
                 writes.unsynced[key] = RangeSet([*blocks, *writes.unsynced.get(key, ())])
             for name, runs in receipts.items():
@@ -79,10 +95,7 @@ class Fsync:
         finally:
             writes.syncing = False
             file.changed.fire()
-        self._committer.announce(file)
-        if not file.is_uncommitted:
-            self._session.notify(Confirmed(file.inode.ino))
-        await self._session.ask(Persist([(file.inode.ino, span) for span in behind]))
+        return behind
 
     async def _sync_replicas(self, file: File, unsynced: Unsynced, receipts: Receipts) -> RangeSet:
         """Returns the blocks that some replica may lack on its disk."""

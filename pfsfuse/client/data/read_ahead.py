@@ -8,11 +8,12 @@ from functools import partial
 import trio
 
 from pfsfuse.client.cache.inode import File
+from pfsfuse.client.data.layer_read import LayerReader
 from pfsfuse.client.data.quorum_read import QuorumReader
 from pfsfuse.client.data.write_behind import WriteBehind
 from pfsfuse.client.file_servers import FileServers
 from pfsfuse.protocol.messages.data import MAX_FIRST_BLOCKS, TRANSFER_BYTES
-from pfsfuse.protocol.ranges import Range, RangeSet, overlap
+from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet, overlap
 from pfsfuse.protocol.recipe import Run
 from pfsfuse.rpc.frames import Buffer
 
@@ -42,17 +43,14 @@ class ReadAhead:
         self,
         servers: FileServers,
         quorum_reader: QuorumReader,
+        layer_reader: LayerReader,
         behind: WriteBehind,
         window_bytes: int,
         nursery: trio.Nursery,
     ) -> None:
         self.window_bytes = window_bytes
-        self._servers, self._quorum_reader, self._behind, self._nursery = (
-            servers,
-            quorum_reader,
-            behind,
-            nursery,
-        )
+        self._servers, self._behind, self._nursery = servers, behind, nursery
+        self._quorum_reader, self._layer_reader = quorum_reader, layer_reader
         self._files: dict[File, dict[Chunk, None]] = {}
         self._oldest_first: dict[Chunk, None] = {}
         self._guessed: dict[Chunk, None] = {}  # those of files that no program has asked for, oldest first
@@ -62,7 +60,7 @@ class ReadAhead:
     async def fetch(self, file: File, run: Run) -> Buffer:
         if file.writes:
             await self._behind.stored(file, (run.first, run.end))
-        return await self._quorum_reader.fetch(file, run)
+        return await self._layer_reader.fetch(file, run)
 
     async def fetch_part(self, file: File, block: int, start: int, length: int) -> bytes | None:
         """Some bytes of a block, or None if the whole block is on its way or has to be fetched."""
@@ -70,7 +68,7 @@ class ReadAhead:
             return None
         if file.writes:
             await self._behind.stored(file, (block, block + 1))
-        return await self._quorum_reader.fetch_part(file, block, start, length)
+        return await self._layer_reader.fetch_part(file, block, start, length)
 
     def take_whole(self, file: File) -> Buffer | None:
         """The bytes of a file of one block, if they have arrived. They leave the window."""
@@ -106,7 +104,7 @@ class ReadAhead:
         """
         if file in self._files or not all(map(self._servers.is_up, file.recipe.columns[0])):
             return True
-        chunks = list(_chunks(file, file.extents))
+        chunks = list(_chunks(file, file.data_within(EVERYTHING)))
         size = sum([chunk.size for chunk in chunks])
         if size > self.window_bytes // 2:
             return True
@@ -119,7 +117,7 @@ class ReadAhead:
         for chunk in chunks:
             self._guessed[chunk] = None
             self._add(chunk)
-            if file.recipe.replicas == chunk.run.end == 1:
+            if file.recipe.replicas == chunk.run.end == 1 and not file.shares:
                 self._gather(file.recipe.columns[0][0], chunk)
             else:
                 self._begin(chunk)
@@ -179,10 +177,10 @@ class ReadAhead:
 
     def _begin(self, chunk: Chunk) -> None:
         """A task costs as much as copying a quarter of a transfer, so only a fetch that may wait gets one."""
-        file = chunk.file
+        file, chunk.cancel = chunk.file, None
         if file.recipe.replicas == 1 and not (file.writes and self._behind.is_sending(file)):
-            chunk.cancel = self._quorum_reader.start_only_copy(file, chunk.run, partial(self._arrive, chunk))
-        else:
+            chunk.cancel = self._layer_reader.start_only_copy(file, chunk.run, partial(self._arrive, chunk))
+        if chunk.cancel is None:
             scope = trio.CancelScope()
             chunk.cancel = scope.cancel
             self._nursery.start_soon(self._fill, chunk, scope)

@@ -96,7 +96,7 @@ class Reader:
         """Short cuts for a read within one block, and `gather` for the rest."""
         block_size = file.recipe.block_size
         number, start = divmod(offset, block_size)
-        if not 0 < length <= block_size - start or number not in file.extents:
+        if not 0 < length <= block_size - start or not file.has_data(number):
             return await self.gather(file, offset, length, streak_bytes, until)
         if block := self._cache.get(file, number):
             is_valid = block.complete or not block.dirty
@@ -124,7 +124,7 @@ class Reader:
             return b"", True
         block_size = file.recipe.block_size
         span = units_of(offset, length, block_size)
-        missing, overlay = RangeSet(file.extents.within(*span)), list[Part]()
+        missing, overlay = file.data_within(span), list[Part]()
         for number, block in self._cache.within(file, span):
             self._cache.get(file, number)
             if block.complete:
@@ -149,8 +149,8 @@ class Reader:
             raise fail(errno.ENXIO)
         file, range_lock = await self._tokens.begin(inode, (offset // block_size, INFINITY), write=False)
         self._tokens.end(file, range_lock)
-        if (offset // block_size in file.extents) != data:
-            offset = file.extents.around(offset // block_size)[1] * block_size
+        if file.has_data(offset // block_size) != data:
+            offset = file.end_of_run(offset // block_size) * block_size
         if data and offset >= file.size:
             raise fail(errno.ENXIO)
         return min(offset, file.size)
@@ -171,7 +171,7 @@ class Reader:
         end = min(end, max(span[1], -(-until // block_size)))
         if file.revoking or span[0] not in file.read:
             return
-        wanted = RangeSet(file.extents.within(span[0], min(end, file.read.around(span[0])[1])))
+        wanted = file.data_within((span[0], min(end, file.read.around(span[0])[1])))
         for number, block in self._cache.within(file, (span[0], end)):
             if block.complete:
                 wanted.remove(number, number + 1)

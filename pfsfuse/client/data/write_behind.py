@@ -45,7 +45,7 @@ class WriteBehind:
         on_failed: Callable[[File, Range], None],
     ) -> None:
         self._servers, self._window_bytes, self._counters = servers, window_bytes, counters
-        self._on_sent, self._on_failed = on_sent, on_failed
+        self._on_sent, self.on_failed = on_sent, on_failed
         self._gathering: dict[tuple[File, int], Transfer] = {}  # by column, oldest first
         self._gathered_bytes = 0
         self._in_flight: dict[File, dict[Transfer, None]] = {}
@@ -211,7 +211,7 @@ class WriteBehind:
             elif len(transfer.acknowledged) + len(transfer.calls) < quorum:
                 transfer.fail()
                 for span in transfer.blocks:
-                    self._on_failed(file, span)
+                    self.on_failed(file, span)
         if transfer.decided:
             for name in [name for name in transfer.calls if channel(name).unreachable]:
                 channel(name).abandon(self._end_call(transfer, name))

@@ -14,12 +14,15 @@ from pfsfuse.client.data.committer import Committer
 from pfsfuse.client.data.read_ahead import ReadAhead
 from pfsfuse.client.data.reader import Reader
 from pfsfuse.client.data.write_behind import MAX_PATCHES_PER_BLOCK, WriteBehind
+from pfsfuse.client.delegation.quota_room import QuotaRoom
 from pfsfuse.client.metadata.namespace import Namespace
 from pfsfuse.client.metadata.tokens import Tokens, file_of
+from pfsfuse.client.session import Session
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_FILE_BYTES
 from pfsfuse.protocol.messages.data import MAX_DESCRIBED, TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import Resize
+from pfsfuse.protocol.messages.snapshots import ShareBlocks
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, Range, units_of
 from pfsfuse.rpc.frames import Buffer
 
@@ -39,6 +42,7 @@ class Writer:
 
     def __init__(
         self,
+        session: Session,
         names: Namespace,
         table: InodeTable,
         tokens: Tokens,
@@ -48,11 +52,12 @@ class Writer:
         ahead: ReadAhead,
         behind: WriteBehind,
         committer: Committer,
+        room: QuotaRoom,
         counters: Counters,
     ) -> None:
         self._names, self._table, self._tokens, self._cache = names, table, tokens, cache
         self._harvester, self._reader, self._ahead, self._behind = harvester, reader, ahead, behind
-        self._committer, self._counters = committer, counters
+        self._session, self._committer, self._room, self._counters = session, committer, room, counters
         # Told, in the caller's task, where an append goes before any of its bytes is stored.
         self.on_append: Callable[[int], None] | None = None
 
@@ -76,7 +81,9 @@ class Writer:
             _check_size(offset + length)
             if not appends:
                 _check_flags(inode)
-            elif self.on_append:
+            if inode.attributes.quotas:
+                await self._room.draw(file, range_lock, offset + length)
+            if appends and self.on_append:
                 self.on_append(offset)
             handle.advance(offset, length)
             streaming = handle.streak_bytes > self._cache.slots * file.recipe.block_size
@@ -107,6 +114,8 @@ class Writer:
         block = block or _blank(file, number, length)
         if _needs_fetching(file, block):
             return False
+        if handle.inode.attributes.quotas and not self._room.take_bytes(file, offset + length):
+            return False
         self._put(file, number, block, start, data)
         file.position = number
         handle.advance(offset, length)
@@ -123,6 +132,7 @@ class Writer:
         file, range_lock = await self._tokens.begin(inode, EVERYTHING, write=True)
         try:
             _check_flags(inode)
+            await self._room.draw(file, range_lock, size)
             await self._committer.commit(file)
             old_size, block_size = file.size, file.recipe.block_size
             try:
@@ -132,6 +142,8 @@ class Writer:
                 raise
             if size < old_size:
                 file.extents.remove(units_of(0, size, block_size)[1], INFINITY)
+                if file.shares:
+                    file.shares.truncate(size, block_size)
                 self._forget(file, (size // block_size, INFINITY))
         finally:
             self._tokens.end(file, range_lock)
@@ -143,9 +155,35 @@ class Writer:
         span = units_of(size - 1, 1, file_of(inode).recipe.block_size)
         file, range_lock = await self._tokens.begin(inode, span, write=True)
         old_size = file.size
-        _note_change(file, size)
-        self._tokens.end(file, range_lock)
+        try:
+            await self._room.draw(file, range_lock, size)
+            _note_change(file, size)
+        finally:
+            self._tokens.end(file, range_lock)
         await self._tokens.announce_growth(file, old_size)
+
+    async def share(self, source: Inode, source_offset: int, handle: Handle, offset: int, length: int) -> int:
+        """Give the handle's file the source's blocks, without copying them. Returns how many bytes it got.
+
+        That is none unless both offsets are on edges of blocks. The caller copies what is left.
+        """
+        target, old = handle.inode, file_of(handle.inode)
+        recipe, old_size = file_of(source).recipe, old.size
+        if (
+            source_offset % recipe.block_size
+            or offset % recipe.block_size
+            or recipe.replicas != old.recipe.replicas
+        ):
+            return 0
+        _check_size(max(source_offset, offset))
+        await self._session.valid()  # a lock that guards this may have been lost with the lease
+        handle.raise_before_write()
+        request = ShareBlocks(source.ino, source_offset, target.ino, offset, min(length, MAX_FILE_BYTES))
+        if shared := (await self._session.ask(request)).length:
+            await self._names.attributes(target)
+            file_of(target).written().is_unannounced = True
+            await self._tokens.announce_growth(file_of(target), old_size)
+        return shared
 
     async def punch(self, inode: Inode, offset: int, length: int) -> None:
         """Make these bytes zeros, and free the whole blocks among them. The size stays."""
@@ -158,7 +196,7 @@ class Writer:
             whole = -(-offset // block_size), end // block_size
             head = offset, min(end, whole[0] * block_size)
             for start, stop in head, (max(head[1], whole[1] * block_size), end):
-                if start < min(stop, size) and start // block_size in file.extents:
+                if start < min(stop, size) and file.has_data(start // block_size):
                     await self._store(
                         file, start, memoryview(bytes(min(stop, size) - start)), streaming=False
                     )
@@ -171,6 +209,11 @@ class Writer:
                     file.extents.remove(run.first, run.end)
                     file.written().punched.add(run.first, run.end)
                     _note_change(file, 0)
+            for span in file.shares.blocks.within(*whole) if file.shares else ():
+                self._forget(file, span)
+                file.forget_data(span)
+                file.written().punched.add(*span)
+                _note_change(file, 0)
             await self._committer.commit(file)
         finally:
             self._tokens.end(file, range_lock)
@@ -239,6 +282,8 @@ class Writer:
 
     def _put(self, file: File, number: int, block: Block, start: int, data: Buffer) -> None:
         block.write(start, data)
+        if file.shares and number not in file.extents:
+            block.is_new = True  # it was read from a layer, so the file's own object lacks it
         if block.is_new:
             _fill(file, (number, number + 1))
         if block is not self._cache.get_or_drop_part(file, number) and not self._harvester.admit(
@@ -257,14 +302,14 @@ class Writer:
 
 
 def _blank(file: File, number: int, written_bytes: int) -> Block:
-    is_hole = number not in file.extents
-    return Block(complete=is_hole or written_bytes == file.recipe.block_size, is_new=is_hole)
+    is_complete = written_bytes == file.recipe.block_size or not file.has_data(number)
+    return Block(complete=is_complete, is_new=number not in file.extents)
 
 
 def _needs_fetching(file: File, block: Block) -> bool:
-    """Whether the rest of the block is needed: for replicas, to tell them what a patch must result in."""
+    """Whether the rest is needed: to copy a shared block, or to tell replicas what a patch must result in."""
     return not block.complete and (
-        file.recipe.replicas > 1 or len(block.dirty or ()) >= MAX_PATCHES_PER_BLOCK
+        block.is_new or file.recipe.replicas > 1 or len(block.dirty or ()) >= MAX_PATCHES_PER_BLOCK
     )
 
 
@@ -294,5 +339,6 @@ def _note_change(file: File, end: int) -> None:
 
 def _fill(file: File, span: Range) -> None:
     if not file.extents.covers(*span):
-        file.written().new_blocks += sum(end - start for start, end in file.extents.gaps(*span))
+        holes = (file.data_within(span) if file.shares else file.extents).gaps(*span)
+        file.written().new_blocks += sum(end - start for start, end in holes)
         file.extents.add(*span)

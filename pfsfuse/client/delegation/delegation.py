@@ -13,6 +13,7 @@ from pfsfuse.client.counters import Counters
 from pfsfuse.client.delegation.allowance import Allowance
 from pfsfuse.client.delegation.change_stream import ChangeStream
 from pfsfuse.client.delegation.held_tree import HeldTree, Undecidable
+from pfsfuse.client.delegation.quota_room import QuotaRoom
 from pfsfuse.client.session import UNREPEATABLE, Session
 from pfsfuse.config import Config
 from pfsfuse.protocol.messages import metadata as wire
@@ -49,7 +50,9 @@ class Delegation:
         stream: ChangeStream,
         counters: Counters,
         is_up: Callable[[str], bool],
+        room: QuotaRoom,
     ) -> None:
+        self._room = room
         self._config, self._session, self._table = config, session, table
         self._stream, self._counters = stream, counters
         self._allowance = Allowance(is_up)
@@ -71,7 +74,7 @@ class Delegation:
             rule(effect, request)
         except Undecidable:
             return None
-        if not effect.inodes:
+        if not (effect.inodes and self._fits_quotas(effect, now)):
             return None
         inodes = self._table.apply_effect(effect, writes=type(request) is wire.Create and request.write)
         decided = Decided(0, cast(Decidable, request), effect.now)
@@ -164,6 +167,16 @@ class Delegation:
             if self._is_borrower and lease_clock() >= self._changed_at + IDLE_S:
                 self.give_back()
 
+    def _fits_quotas(self, effect: Effect, now: float) -> bool:
+        if not any(inode.quota or inode.quotas for inode in effect.inodes.values()):
+            return True
+        if not self._tree.keeps_quotas(effect):
+            return False
+        if not (effect.added and (keys := effect.inodes[effect.added].quotas)):
+            return True
+        homes = [entry.parent for entry in effect.entries if entry.ino == effect.added]
+        return bool(homes) and self._room.take_file(homes[0], keys, now)
+
     def _may_decide(self, now: float) -> bool:
         allowance = self._allowance
         return bool(allowance.changes) and now < allowance.expires_at and self._stream.is_open(now)
@@ -241,7 +254,7 @@ def _is_enough(inode: Inode, request: Message) -> bool:
 
 def _can_be_decided(request: Message, needed: list[Inode]) -> bool:
     """Whether tokens are all that is missing. If not, a claim would only add a round trip."""
-    if not needed or any(inode.server_changes for inode in needed):
+    if not needed or any(inode.server_changes or inode.attributes.is_in_snapshot for inode in needed):
         return False
     directory = needed[0].directory
     if isinstance(request, wire.Create):

@@ -6,6 +6,7 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.metadata import EXCLUSIVE, DirEntry
 from pfsfuse.protocol.ranges import INFINITY
 from pfsfuse.protocol.recipe import Recipe
+from pfsfuse.protocol.rules.effect import Effect
 
 
 class Undecidable(Exception):
@@ -23,10 +24,9 @@ class HeldTree:
         return inode.attributes
 
     def entry(self, parent: int, name: bytes) -> DirEntry:
-        directory = self._directory(parent)
-        if child := directory.children.get(name):
+        if child := self._directory(parent).children.get(name):
             return DirEntry(parent, name, child[1].ino, child[0])
-        if directory.lacks(name):
+        if self._inodes[parent].lacks(name):
             return DirEntry(parent, name, 0)
         raise Undecidable
 
@@ -55,6 +55,21 @@ class HeldTree:
         if layout and not (stripe_width or replicas) and (recipe := self._allowance.take_recipe(layout)):
             return recipe
         raise Undecidable
+
+    def keeps_quotas(self, effect: Effect) -> bool:
+        """Whether every inode that gains or loses a name is known to stay in the same quotas."""
+        homes = {entry.ino: entry.parent for entry in effect.entries}
+        for ino in {*homes, *effect.renamed} - {0, effect.added}:
+            inode = effect.get(ino)
+            if ino in homes:
+                if inode.quotas != effect.get(homes[ino]).quotas_below:
+                    return False
+            elif inode.nlink and inode.quotas:
+                lost = {(entry.parent, entry.name) for entry in effect.entries}
+                left = [parent for parent, name in self._inodes[ino].names if (parent.ino, name) not in lost]
+                if not any(each.is_current and each.attributes.quotas_below == inode.quotas for each in left):
+                    return False
+        return True
 
     def _directory(self, ino: int) -> Directory:
         directory = self._inodes[ino].directory

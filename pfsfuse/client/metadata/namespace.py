@@ -140,7 +140,7 @@ class Namespace:
                         self._prefetch.credit += CREDIT_PER_USE
                     return self._table.retain(child[1])
                 break
-            if directory.lacks(name):
+            if parent.lacks(name):
                 return None
             if not (is_first_try and self._prefetch.is_worth_listing(parent)):
                 break
@@ -151,7 +151,7 @@ class Namespace:
         return (await self.obtain(wire.Lookup(parent.ino, name)))[0]
 
     def is_known_absent(self, parent: Inode, name: bytes) -> bool:
-        return parent.directory is not None and parent.directory.lacks(name)
+        return parent.lacks(name)
 
     def is_known_as(self, parent: Inode, name: bytes, inode: Inode) -> bool:
         return (parent, name) in inode.names

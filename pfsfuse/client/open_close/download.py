@@ -20,7 +20,7 @@ class Downloader:
     """Fetches a file under a read token on all of it. All downloads share one window."""
 
     def __init__(self, core: Core) -> None:
-        self._session, self._tokens, self._quorum_reader = core.session, core.tokens, core.quorum_reader
+        self._session, self._tokens, self._layer_reader = core.session, core.tokens, core.layer_reader
         self._window = trio.Semaphore(max(1, core.config.window_bytes // TRANSFER_BYTES))
 
     async def pin(self, inode: Inode) -> tuple[File, RangeLock]:
@@ -38,7 +38,7 @@ class Downloader:
         async def transfer(run: Run) -> None:
             offset = run.first * file.recipe.block_size
             try:
-                data = await self._quorum_reader.fetch(file, run)
+                data = await self._layer_reader.fetch(file, run)
                 await disk.write(copy.descriptor, offset, memoryview(data)[: copy.size - offset])
             except OSError as error:
                 errors.append(error)
@@ -63,5 +63,5 @@ class Downloader:
 
 def _runs(file: File, size: int) -> Iterator[Run]:
     block_size = file.recipe.block_size
-    for extent in file.extents.within(*units_of(0, size, block_size)):
+    for extent in file.data_within(units_of(0, size, block_size)):
         yield from file.recipe.runs(*extent, TRANSFER_BYTES // block_size)

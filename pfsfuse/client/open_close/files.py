@@ -12,6 +12,7 @@ from pfsfuse.client.open_close.disk_cache import DiskCache
 from pfsfuse.client.open_close.open_file import OpenFile
 from pfsfuse.client.open_close.versions import Obtained, Versions
 from pfsfuse.errors import UserError
+from pfsfuse.protocol.attributes import check_changeable
 from pfsfuse.protocol.messages.metadata import GetAttributes, SetAttributes
 
 
@@ -27,6 +28,7 @@ class Files:
         """Truncating fetches nothing, and shows to others only when the file is published."""
         file_of(inode)
         if truncate:
+            check_changeable(inode.attributes)
             await self._core.names.perform(GetAttributes(inode.ino))
             obtained = Obtained(self._cache.create(0), inode.attributes, True)
         else:

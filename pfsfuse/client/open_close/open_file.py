@@ -18,7 +18,7 @@ from pfsfuse.client.open_close.disk_cache import DiskCache
 from pfsfuse.client.open_close.upload import append_tail, upload
 from pfsfuse.client.open_close.versions import Obtained, Versions
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import APPEND_ONLY, MAX_FILE_BYTES, Attributes
+from pfsfuse.protocol.attributes import APPEND_ONLY, MAX_FILE_BYTES, Attributes, check_changeable
 from pfsfuse.protocol.messages.metadata import SetAttributes
 from pfsfuse.protocol.ranges import units_of
 from pfsfuse.rpc.frames import Buffer
@@ -87,9 +87,10 @@ class OpenFile:
         if Version.of(known) == self.version:
             return known
         assert known.recipe
-        blocks = self._seen.blocks if self.version else units_of(0, size, known.recipe.block_size)[1]
+        seen = self._seen
+        blocks = seen.blocks + seen.shared if self.version else units_of(0, size, known.recipe.block_size)[1]
         changed = max(known.changed, 0 if self._time_was_set else self._modified)
-        return replace(known, size=size, blocks=blocks, modified=self._modified, changed=changed)
+        return replace(known, size=size, blocks=blocks, shared=0, modified=self._modified, changed=changed)
 
     async def read(self, offset: int, length: int) -> Buffer:
         async with self._turn:
@@ -201,6 +202,7 @@ class OpenFile:
         """`edit` gets the private copy's descriptor, and leaves it with this size."""
         if size > MAX_FILE_BYTES:
             raise fail(errno.EFBIG)
+        check_changeable(self.inode.attributes)
         if self._copy.version:
             await self._repairing(lambda: self._make_private(size))
         copy = self._copy

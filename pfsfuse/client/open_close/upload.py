@@ -12,6 +12,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
+from pfsfuse.protocol.messages.quotas import Grow
 
 
 async def upload(
@@ -21,6 +22,9 @@ async def upload(
 
     It fails unless `lock_losses` is still the client's count. A later loss takes the staging file with it.
     """
+    if inode.attributes.quotas and copy.size > inode.attributes.size:
+        # `Publish` decides. This keeps what cannot fit from being sent.
+        await core.session.ask(Grow(inode.ino, 0, copy.size))
     old, staged = inode.attributes, await _create_like(core, inode)
     handle = core.open(staged, writable=True)
     core.table.release(staged)
@@ -66,7 +70,7 @@ def _check_locks(core: Core, lock_losses: int) -> None:
 
 async def _create_like(core: Core, inode: Inode) -> Inode:
     old, recipe = inode.attributes, file_of(inode).recipe
-    request = wire.Create(ROOT, b"", stat.S_IFREG | 0o600, old.uid, old.gid, write=True)
+    request = wire.Create(ROOT, b"", stat.S_IFREG | 0o600, old.uid, old.gid, write=True, is_staging=True)
     request.stripe_width, request.replicas = recipe.stripe_width, recipe.replicas
     try:
         return (await core.names.create(request))[0]

@@ -125,7 +125,7 @@ def pack_attributes(known: Attributes) -> bytes:
     size, blocks, block_size = known.size, 0, 0
     if recipe := known.recipe:
         block_size = recipe.block_size
-        blocks = min(known.blocks * block_size, size + -size % PAGE) >> 9
+        blocks = min((known.blocks + known.shared) * block_size, size + -size % PAGE) >> 9
     elif stat.S_ISDIR(known.mode):
         size, blocks = PAGE, PAGE >> 9
     return ATTRIBUTES.pack(

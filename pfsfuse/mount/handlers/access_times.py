@@ -30,7 +30,7 @@ class AccessRecorder:
     def is_due(self, inode: Inode) -> bool:
         known = inode.view()
         age_ns = time.time_ns() - known.accessed
-        if known.flags & NO_ATIME or (self._skips_directories and known.is_directory):
+        if known.flags & NO_ATIME or known.is_in_snapshot or (self._skips_directories and known.is_directory):
             return False
         if self.is_strict:
             return not 0 <= age_ns < TICK_NS or known.accessed <= known.changed

@@ -28,6 +28,7 @@ FALLOCATE_IN, LSEEK_IN, COPY_IN = struct.Struct("=QQQI"), struct.Struct("=QqI"),
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 ZEROING = PUNCH_HOLE | ZERO_RANGE
 MAX_COPIED_BYTES = 64 << 20  # in one call, so that a signal gets its turn
+MAX_SHARED_BYTES = 1 << 30  # the reply has 31 bits for the count
 
 
 class FileHandlers(NameHandlers, ABC):
@@ -77,19 +78,27 @@ class FileHandlers(NameHandlers, ABC):
             await self._accesses.record(self._nodes[request.node].inode, request.node)
         copied = 0
         while copied < min(length, MAX_COPIED_BYTES):
-            count = min(length - copied, TRANSFER_BYTES - (target_offset + copied) % TRANSFER_BYTES)
+            start, at, rest = source_offset + copied, target_offset + copied, length - copied
+            count = min(rest, TRANSFER_BYTES - at % TRANSFER_BYTES)
             try:
-                data = await self._read_uncached(source, source_offset + copied, count)
+                if shared := await self._share(source, start, target, at, min(rest, MAX_SHARED_BYTES)):
+                    copied += shared
+                    continue
+                data = await self._read_uncached(source, start, count)
+                await self._write_uncached(target, at, data, request.pid)
             except OSError:
                 if copied:
                     break  # the next call meets the error
                 raise
-            await self._write_uncached(target, target_offset + copied, data, request.pid)
             copied += len(data)
             if len(data) < count:
                 break
         await self._after_change(request, target_node)
         return SIZE_OUT.pack(copied)
+
+    async def _share(self, source_fh: int, source_offset: int, fh: int, offset: int, length: int) -> int:
+        """Returns how many of the bytes now lie in blocks that both files have."""
+        return 0
 
     @abstractmethod
     async def _allocate(self, fh: int, offset: int, length: int, mode: int) -> None: ...

@@ -9,7 +9,7 @@ from pfsfuse.client.metadata.permissions import User, check_access
 from pfsfuse.errors import fail
 from pfsfuse.mount import callers
 from pfsfuse.mount.fuse.requests import Request, groups_of
-from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, Attributes
+from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, Attributes, check_changeable
 from pfsfuse.protocol.messages.metadata import SetAttributes
 
 SET_ID_BITS = stat.S_ISUID | stat.S_ISGID
@@ -31,6 +31,7 @@ def check_open_flags(file: Attributes, flags: int) -> None:
 
 
 def check_writable(file: Attributes, *, appends: bool) -> None:
+    check_changeable(file)
     if file.flags & IMMUTABLE or (file.flags & APPEND_ONLY and not appends):
         raise fail(errno.EPERM)
 

@@ -299,7 +299,7 @@ class Handlers(FileHandlers):
         inode = file.node.inode
         await self._mappings.wait_for_deferred(file.node)
         if not mode & ZEROING and (recipe := (known := inode.view()).recipe):
-            needed = (length - known.blocks * recipe.block_size) * recipe.replicas
+            needed = (length - (known.blocks + known.shared) * recipe.block_size) * recipe.replicas
             if (
                 needed > TRANSFER_BYTES
                 and needed > (await core.session.ask(GetSpace(recipe.replicas))).free_bytes
@@ -318,7 +318,7 @@ class Handlers(FileHandlers):
         blocks = units_of(offset, length, block_size)
         file, range_lock = await core.tokens.begin(handle.inode, blocks, write=True)
         try:
-            for start, end in list(file.extents.gaps(*blocks)):
+            for start, end in file.data_within(blocks).gaps(*blocks):
                 await core.writer.overwrite(file, start * block_size, bytes((end - start) * block_size))
         finally:
             core.tokens.end(file, range_lock)
@@ -329,6 +329,16 @@ class Handlers(FileHandlers):
         node = self.files[fh].node
         await self._mappings.write_back(node)
         return await self._core.reader.seek(node.inode, offset, data=data)
+
+    async def _share(self, source_fh: int, source_offset: int, fh: int, offset: int, length: int) -> int:
+        """Less than a block is copied, which costs less than sharing it."""
+        source, file = self.files[source_fh].node, self.files[fh]
+        length = min(length, (await self._names.attributes(source.inode)).size - source_offset)
+        if length < file_of(source.inode).recipe.block_size:
+            return 0
+        for node in source, file.node:
+            await self._mappings.wait_for_deferred(node)
+        return await self._core.writer.share(source.inode, source_offset, file.handle, offset, length)
 
     async def _read_uncached(self, fh: int, offset: int, length: int) -> Buffer:
         file = self.files[fh]

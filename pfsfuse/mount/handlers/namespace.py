@@ -205,7 +205,7 @@ class NameHandlers(AttributeHandlers):
         inode = await self._names.by_number(ino)
         try:
             is_outside = inode.directory and not await is_below_top(self._core, inode)
-            if is_outside or not (inode.attributes.nlink or inode.handles):
+            if is_outside or inode.attributes.is_layer or not (inode.attributes.nlink or inode.handles):
                 raise fail(errno.ESTALE)
         except BaseException:
             self._core.table.release(inode)

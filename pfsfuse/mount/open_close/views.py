@@ -25,6 +25,9 @@ from pfsfuse.mount.open_close.processes import process_of
 FIRST_VIEW_ID = 1 << 63  # above every inode number
 # The bits below hold a serial and the inode number, so that a file handle outlives its view.
 INO_BITS, SERIALS = 47, 1 << 16
+TOO_LONG = (
+    1 << INO_BITS - 1
+)  # marks a number that did not fit, as in a snapshot. Its handle ends with the view
 RETRY_WITHIN_S = 600.0
 MAX_RETRIES = 16_384
 
@@ -61,7 +64,11 @@ class Views(Nodes):
         return self.by_id.get(ino) or super().__getitem__(ino)
 
     def ino_of(self, node_id: int) -> int:
-        return node_id % (1 << INO_BITS) if node_id >= FIRST_VIEW_ID else node_id
+        if view := self.by_id.get(node_id):
+            return view.inode.ino
+        if node_id < FIRST_VIEW_ID:
+            return node_id
+        return 0 if node_id & TOO_LONG else node_id % TOO_LONG
 
     def hold_as(self, node_id: int, inode: Inode) -> Node:
         if (inode.file is None) != (node_id < FIRST_VIEW_ID):  # a handle from the strict mode
@@ -145,9 +152,10 @@ class Views(Nodes):
         return bool(self._retry_of(thread) and self._retries.pop(thread))
 
     def _new_id(self, inode: Inode) -> int:
+        number = inode.ino if inode.ino < TOO_LONG else TOO_LONG | inode.ino % TOO_LONG
         for _ in range(SERIALS):
             self.serial = (self.serial + 1) % SERIALS
-            if (node_id := FIRST_VIEW_ID | self.serial << INO_BITS | inode.ino) not in self.by_id:
+            if (node_id := FIRST_VIEW_ID | self.serial << INO_BITS | number) not in self.by_id:
                 return node_id
         self._table.release(inode)
         raise fail(errno.ENFILE, "too many versions of one file are in use")

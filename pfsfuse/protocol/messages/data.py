@@ -148,6 +148,7 @@ class Sync(Request[Done]):
 
     objects: Annotated[list[Count], Meta(max_length=MAX_DESCRIBED)]
     writes: Annotated[list[tuple[Count, Count]], Meta(max_length=MAX_DESCRIBED)]  # (run, sequence)
+    everything: bool = False  # every object, for a snapshot or clone
 
 
 class Pull(Request[Done]):

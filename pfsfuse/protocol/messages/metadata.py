@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from pfsfuse.protocol.attributes import MAX_FILE_BYTES, Attributes
 from pfsfuse.protocol.messages.base import Count, Done, Label, Message, Record, Request, Span, Time, Word
+from pfsfuse.protocol.shares import Share
 
 # Tokens on an inode as a whole, as bits. Tokens on its blocks are ranges.
 ATTRIBUTES = 1  # its attributes; for a directory also its listing and the names that it lacks
@@ -95,7 +96,9 @@ class Grant(Record):
     write: bool
     span: Span  # blocks
     number: Count
-    extents: list[Span]  # the blocks within the span that hold data
+    extents: list[Span]  # the blocks within the span that the file's own objects hold
+    shares: list[Share] = []  # noqa: RUF012 (those that it reads from layers)
+    layers: list["Entry"] = []  # noqa: RUF012 (some of those, which saves asking for their recipes)
 
 
 class Entry(Record):
@@ -165,6 +168,7 @@ class Create(Request[MetadataReply]):
     stripe_width: Word = 0
     replicas: Word = 0
     umask: Word = 0  # taken from `mode`, unless the parent has a default access control list
+    is_staging: bool = False  # without a name and for `Publish`, which is when its bytes count in a quota
 
 
 class Link(Request[MetadataReply]):

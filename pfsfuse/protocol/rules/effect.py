@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.attributes import Attributes, check_changeable
 from pfsfuse.protocol.messages.metadata import DirEntry
 from pfsfuse.protocol.recipe import Recipe
 
@@ -43,4 +43,5 @@ class Effect:
         return self.inodes.get(ino) or self.tree.get(ino)
 
     def put(self, inode: Attributes) -> None:
+        check_changeable(inode)
         self.inodes[inode.ino] = inode

@@ -15,6 +15,7 @@ from pfsfuse.protocol.attributes import (
     NO_ATIME,
     NO_DUMP,
     Attributes,
+    check_changeable,
 )
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.metadata import RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT, DirEntry
@@ -65,7 +66,8 @@ def link(effect: Effect, request: wire.Link) -> None:
         raise fail(errno.EEXIST)
     if request.expected and request.expected != (slot.ino, slot.ino and effect.get(slot.ino).version):
         raise fail(errno.ESTALE, "the name leads to another file or version")
-    if inode.is_directory or inode.flags & PROTECTED:
+    check_changeable(effect.get(slot.parent))
+    if inode.is_directory or inode.is_layer or inode.flags & PROTECTED:
         raise fail(errno.EPERM)
     if not (inode.nlink or request.replace or request.unnamed):
         raise fail(errno.ENOENT)
@@ -128,6 +130,7 @@ def _new_inode(effect: Effect, request: wire.Create) -> Attributes:
     parent, kind = directory(tree, request.parent), request.mode & 0o170000
     if kind not in KINDS or (kind == stat.S_IFLNK) != bool(request.target) or b"\0" in request.target:
         raise fail(errno.EINVAL)
+    check_changeable(parent)
     if parent.flags & IMMUTABLE:
         raise fail(errno.EPERM)
     mode = kind | request.mode & 0o7777
@@ -139,6 +142,8 @@ def _new_inode(effect: Effect, request: wire.Create) -> Attributes:
         else:
             inode.mode &= ~(request.umask & 0o777)
         inode.flags = parent.flags & (NO_DUMP | NO_ATIME)
+    if request.name or not request.is_staging:
+        inode.quotas = parent.quotas_below
     if parent.mode & stat.S_ISGID:
         inode.gid = parent.gid
     if kind == stat.S_IFDIR:
@@ -163,6 +168,7 @@ def _existing(tree: Tree, parent: int, name: bytes) -> DirEntry:
 
 def _check_removable_from(parent: Attributes) -> None:
     """Linux checks this before it looks at the entry's kind, or at what it holds."""
+    check_changeable(parent)
     if parent.flags & PROTECTED:
         raise fail(errno.EPERM)
 
@@ -170,6 +176,7 @@ def _check_removable_from(parent: Attributes) -> None:
 def _set_entry(effect: Effect, slot: DirEntry, ino: int, subdirectories: int = 0) -> None:
     """Point a name at an inode, or at 0 to remove it. A replaced name keeps its place in listings."""
     parent, now = effect.get(slot.parent), effect.now
+    check_changeable(parent)
     if not parent.nlink:
         raise fail(errno.ENOENT)
     if parent.flags & (PROTECTED if slot.ino else IMMUTABLE):
@@ -195,10 +202,13 @@ def _move(effect: Effect, slot: DirEntry, new_parent: int) -> bool:
 
 def _drop_link(effect: Effect, ino: int, *, is_directory: bool) -> None:
     inode = effect.get(ino)
+    check_changeable(inode)
     if inode.flags & PROTECTED:
         raise fail(errno.EPERM)
     if inode.is_directory != is_directory:
         raise fail(errno.ENOTDIR if is_directory else errno.EISDIR)
+    if inode.snapshots:
+        raise fail(errno.ENOTEMPTY, "the directory has snapshots")
     if is_directory and not effect.tree.is_empty(ino):
         raise fail(errno.ENOTEMPTY)
     effect.put(replace(inode, nlink=0 if is_directory else inode.nlink - 1, changed=effect.now))

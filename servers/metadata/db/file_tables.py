@@ -39,10 +39,17 @@ def note_missed(store: Store, ino: int, blocks: Range) -> None:
 
 def move_content_rows(store: Store, source: int, target: int) -> None:
     """The target's own rows go."""
+    store.note_chores()
     for table in "extents", "cuts", "repairs":
         store.execute(f"DELETE FROM {table} WHERE ino = ?", (target,))
         store.execute(f"UPDATE {table} SET ino = ? WHERE ino = ?", (target, source))
     store.execute("UPDATE repairs SET noted = ? WHERE ino = ?", (store.new_id(), target))
+
+
+def delete_name_rows(store: Store, ino: int) -> None:
+    """For a removed file whose content stays."""
+    for table in "orphans", "xattrs":
+        store.execute(f"DELETE FROM {table} WHERE ino = ?", (ino,))
 
 
 def delete_rows_of(store: Store, inodes: Sequence[Attributes]) -> None:

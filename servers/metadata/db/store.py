@@ -11,10 +11,20 @@ import msgspec
 from msgspec.structs import replace
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import FIRST_COOKIE, ROOT, Attributes
+from pfsfuse.protocol.attributes import (
+    FIRST_COOKIE,
+    FIRST_SNAPSHOT_INO,
+    ROOT,
+    SNAPSHOTS,
+    Attributes,
+    check_changeable,
+)
 from pfsfuse.protocol.messages.metadata import DirEntry
 from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.database import Database
+from pfsfuse.servers.metadata.db.quotas import QuotaTable
+from pfsfuse.servers.metadata.db.snapshots.history import History
+from pfsfuse.servers.metadata.db.snapshots.views import Views
 
 CACHED_INODES = 50_000
 RESERVED_IDS = 1 << 20
@@ -29,6 +39,9 @@ class Store:
     staged in memory and written at its end, so a directory that a group of changes touches is written
     once. A commit survives the death of the process; `must_sync` makes it survive a power cut before
     anybody hears of it.
+
+    Every change passes here, so this is also where snapshots keep what they show, and where quotas count.
+    A change stores its inodes before their entries and extended attributes, which are copied with them.
     """
 
     def __init__(self, database: Database, root_owner: tuple[int, int] = (0, 0)) -> None:
@@ -46,6 +59,10 @@ class Store:
         self._next_id = self._reserved_to = self._first_id = counter(database, "ids") or ROOT + 1
         self.inode_count: int = self.execute("SELECT count(*) FROM inodes")[0][0]
         self._added = 0
+        self.history, self.quotas = History(self), QuotaTable(database)
+        self.views = Views(self, self.history)
+        self.before_commit.append(self.quotas.write)
+        self.after_transaction += self.history.conclude, self.quotas.conclude
         with self.transaction():
             if not self.inode_count:
                 now = time.time_ns()
@@ -96,6 +113,11 @@ class Store:
         self._next_id += count
         return first
 
+    def require_space(self) -> None:
+        """For a change that adds rows. The last room on a disk is kept for those that free some."""
+        if self.database.is_full:
+            raise fail(errno.ENOSPC, "the metadata server's disk is full")
+
     def note_chores(self) -> None:
         """The transaction leaves work for the background."""
         for wake in self.chore_watchers:
@@ -123,6 +145,8 @@ class Store:
         if attributes := self._cache.get(ino):
             self._cache.move_to_end(ino)
             return attributes
+        if ino >= FIRST_SNAPSHOT_INO:
+            return self.views.inode(ino)
         rows = self.execute("SELECT attributes FROM inodes WHERE ino = ?", (ino,))
         return self._load(ino, rows[0][0]) if rows else None
 
@@ -133,23 +157,46 @@ class Store:
 
     def add(self, attributes: Attributes) -> None:
         self._added += 1
+        attributes.epoch = self.history.epoch
+        if attributes.quotas:
+            self.quotas.count(attributes, 1)
         self._staged[attributes.ino] = attributes
 
     def put(self, attributes: Attributes) -> None:
+        if self.history.epoch or self.quotas.by_id:
+            check_changeable(attributes)
+            if old := self.committed(attributes.ino):
+                self.history.before_put(old, attributes)
+                if old.size != attributes.size or old.quotas != attributes.quotas:
+                    self.quotas.count(old, -1)
+                    self.quotas.count(attributes, 1)
         self._staged[attributes.ino] = attributes
 
     def delete(self, ino: int) -> None:
         self._added -= 1
+        if self.quotas.by_id and (old := self.committed(ino)):
+            self.quotas.count(old, -1)
+            if old.quota:
+                self.quotas.delete(old.quota)
         self._staged[ino] = None
 
     # Directory entries
 
     def entry(self, parent: int, name: bytes) -> DirEntry:
+        if parent >= FIRST_SNAPSHOT_INO:
+            return self.views.entry(parent, name)
+        if name == SNAPSHOTS and self.history.catalog.of(parent):
+            return DirEntry(parent, name, FIRST_SNAPSHOT_INO + parent)  # cookie 0 keeps it out of listings
+        return self.stored_entry(parent, name)
+
+    def stored_entry(self, parent: int, name: bytes) -> DirEntry:
         rows = self.execute("SELECT ino, cookie FROM entries WHERE parent = ? AND name = ?", (parent, name))
         return DirEntry(parent, name, *rows[0]) if rows else DirEntry(parent, name, 0)
 
     def entries(self, parent: int, after: int, limit: int) -> list[DirEntry]:
         """In the order of their cookies. Their inodes are loaded too, since a listing needs those next."""
+        if parent >= FIRST_SNAPSHOT_INO:
+            return self.views.entries(parent, after, limit)
         rows = self.execute(
             "SELECT name, ino, cookie, attributes FROM entries LEFT JOIN inodes USING (ino)"
             " WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?",
@@ -165,10 +212,14 @@ class Store:
         return [DirEntry(parent, name, ino, cookie) for parent, name, cookie in rows]
 
     def is_empty(self, directory: int) -> bool:
+        if directory >= FIRST_SNAPSHOT_INO:
+            return not self.views.entries(directory, 0, 1)
         return not self.execute("SELECT 1 FROM entries WHERE parent = ? LIMIT 1", (directory,))
 
     def put_entry(self, entry: DirEntry) -> None:
         """An inode of 0 removes the name."""
+        if self.history.epoch:
+            self.history.before_entry(entry)
         if entry.ino:
             self.execute(
                 "INSERT INTO entries VALUES (?, ?, ?, ?)"
@@ -190,6 +241,8 @@ class Store:
     # Extended attributes, inodes without a name, and objects to delete
 
     def xattrs(self, ino: int) -> dict[bytes, bytes]:
+        if ino >= FIRST_SNAPSHOT_INO:
+            return self.views.xattrs(ino)
         return dict(self.execute("SELECT name, value FROM xattrs WHERE ino = ?", (ino,)))
 
     def put_xattr(self, ino: int, name: bytes, value: bytes | None) -> None:

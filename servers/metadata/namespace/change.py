@@ -18,6 +18,7 @@ class Change:
     created: bool = False
     durable: bool = False  # it must be on disk before anyone acts on it
     alters_layouts: bool = False  # new files below some directory get another layout, so all loans must end
+    is_limited: bool = False  # it fails if it takes a tree past its quota. A writer has drawn its room before
     # Tells the log of changes, once the change is admitted. It gets the recorder and the client.
     record: Callable[[Recorder, int], None] | None = None
 
@@ -37,6 +38,11 @@ def names_of(ino: int) -> Demand:
 def writers_of(ino: int) -> Demand:
     """Writers stamp times and size themselves, so they report and stop first."""
     return Demand(ino, ATTRIBUTES, Take(False, EVERYTHING, EVERYTHING))
+
+
+def commits_of(ino: int) -> Demand:
+    """Every writer commits and stops, even the client that asks."""
+    return writers_of(ino)._replace(own_too=True)
 
 
 def content_of(ino: int) -> Demand:

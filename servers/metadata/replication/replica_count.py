@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import trio
 
 from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import check_changeable
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.messages.membership import ChangeReplicas
+from pfsfuse.servers.metadata.db import shares
 from pfsfuse.servers.metadata.replication.migration import FILES_AT_ONCE, Migration
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
@@ -61,7 +63,7 @@ class ReplicaCount:
     async def _run(self, key: tuple[int, int], change: _Change) -> None:
         try:
             async with self._limit:
-                await self._migrate(*key)
+                await self._change_with_layers(*key)
         except OSError as error:
             log.info("cannot give inode %d %d replicas: %s", *key, error.strerror)
             change.error = error
@@ -69,6 +71,18 @@ class ReplicaCount:
         if change.error:
             await trio.sleep(KEEP_ERROR_S)
         self._forget(key, change)
+
+    async def _change_with_layers(self, ino: int, replicas: int) -> None:
+        """A layer gets more copies with any file that reads it, and fewer only with its one reader."""
+        store = self._context.store
+        check_changeable(store.get(ino))
+        for layer in map(store.committed, shares.layers_of(store, ino)):
+            if layer and layer.recipe and layer.recipe.replicas != replicas:
+                readers = {reader for reader, _, _ in shares.readers_of(store, layer.ino)}
+                is_own = readers == {ino} and not self._context.files.layers.is_kept(layer)
+                if is_own or layer.recipe.replicas < replicas:
+                    await self._migrate(layer.ino, replicas)
+        await self._migrate(ino, replicas)  # last, since the caller takes this for the end
 
     async def _migrate(self, ino: int, replicas: int) -> None:
         for _ in range(MAX_TRIES):

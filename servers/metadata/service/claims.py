@@ -2,7 +2,7 @@
 
 import contextlib
 
-from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.attributes import FIRST_SNAPSHOT_INO, Attributes
 from pfsfuse.protocol.messages.delegation import Borrow, Claim, Loan, Templates
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, EXCLUSIVE, NAMES, MetadataReply
 from pfsfuse.servers.metadata.db.store import Store
@@ -80,6 +80,8 @@ class Claims:
 
     def _is_available(self, client: int, ino: int) -> bool:
         delegations = self._delegations
-        return delegations.holders.get(ino, client) == client and not (
-            delegations.is_shared(ino) or self._tokens.other_writers(ino, client)
+        return (
+            ino < FIRST_SNAPSHOT_INO
+            and delegations.holders.get(ino, client) == client
+            and not (delegations.is_shared(ino) or self._tokens.other_writers(ino, client))
         )

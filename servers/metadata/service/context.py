@@ -9,6 +9,7 @@ from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.fileservers.registry import ServerRegistry
 from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.quotas.room import RoomLender
 from pfsfuse.servers.metadata.service.requests import Requests
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
@@ -26,4 +27,5 @@ class Context:
     files: Files
     requests: Requests
     recorder: Recorder
+    room: RoomLender
     nursery: trio.Nursery

@@ -43,6 +43,7 @@ class Fencing:
         self._dispatcher, self._provisional = dispatcher, provisional
         self._recorded: dict[int, set[int]] = {}  # by client
         self._stale: set[Writer] = set()
+        self._fencing: set[Writer] = set()  # the fence waits for tokens
         self._unfenced: set[Writer] = set()  # the fence failed, and is tried again
         self.recorded(tables.writers())
         for writer in tables.provisional_writers():
@@ -55,6 +56,15 @@ class Fencing:
 
     def is_recorded(self, client: int, ino: int) -> bool:
         return ino in self._recorded.get(client, ())
+
+    def written(self) -> set[int]:
+        """The files on which some client has a write token."""
+        is_writing = self._tokens.is_writing
+        return {ino for client, inodes in self._recorded.items() for ino in inodes if is_writing(client, ino)}
+
+    def in_doubt(self) -> set[int]:
+        """The files whose writer is lost, and whose content may yet change for that."""
+        return {ino for _, ino in self._fencing | self._unfenced} | self._provisional.unverified.keys()
 
     def record(self, client: int, inodes: list[int]) -> None:
         """In a transaction of its own."""
@@ -140,8 +150,10 @@ class Fencing:
         job = self._dispatcher.start(self._fence, writer, first=True)
         job.on_done = partial(self._fenced, writer, writer in self._unfenced)
         self._unfenced.discard(writer)
+        self._fencing.add(writer)
 
     def _fenced(self, writer: Writer, is_retry: bool, reply: Message | None) -> None:
+        self._fencing.discard(writer)
         if not isinstance(reply, Failure):
             self._recorded.get(writer[0], set()).discard(writer[1])
             self._provisional.check_soon(writer)

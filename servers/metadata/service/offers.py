@@ -6,7 +6,9 @@ from collections.abc import Container, Iterable
 import trio
 
 from pfsfuse.protocol.attributes import Attributes
+from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, Entry, Grant, Take, Unlinked
+from pfsfuse.protocol.ranges import INFINITY, Range
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.namespace.files import Files
@@ -16,6 +18,8 @@ from pfsfuse.system.condition import Condition
 
 REAP_AFTER_S = 0.02
 MAX_FORGOTTEN = 2048
+MAX_SHARED_BLOCKS = 1 << 17  # in a grant, beyond those that are needed
+MAX_LAYERS = 256  # that a grant describes. The client asks for others when it reads from them
 
 
 class Offers:
@@ -41,9 +45,23 @@ class Offers:
         return Entry(inode, *self._tokens.offer(client, inode.ino, 0 if is_in_doubt else ATTRIBUTES | NAMES))
 
     def grant(self, client: int, file: Attributes, take: Take) -> Grant:
-        span = self._tokens.grant(client, file.ino, take)
-        number = self._store.new_id() if take.write else 0
-        return Grant(take.write, span, number, extents_within(self._store, file, span))
+        if file.shared > MAX_SHARED_BLOCKS:  # each may be a share of its own, and the reply must fit a frame
+            start = take.need[0] - take.need[0] % MAX_SHARED_BLOCKS
+            take = Take(take.write, take.need, (start, min(start + MAX_SHARED_BLOCKS, INFINITY)))
+        grant = self.describe_grant(file, take.write, self._tokens.grant(client, file.ino, take))
+        grant.number = self._store.new_id() if take.write else 0
+        if grant.shares:
+            layers = list(dict.fromkeys(share.layer for share in grant.shares))
+            found = map(self._store.committed, layers[: min(1 + file.size // TRANSFER_BYTES, MAX_LAYERS)])
+            grant.layers = [self.entry(client, layer) for layer in found if layer]
+        return grant
+
+    def describe_grant(self, file: Attributes, write: bool, span: Range) -> Grant:
+        content = self._store.views.content(file) if file.is_in_snapshot else file
+        if content is None:
+            return Grant(write, span, 0, [])
+        shares = self._files.layers.shares_within(content, span) if content.shared else []
+        return Grant(write, span, 0, extents_within(self._store, content, span), shares)
 
     def tell_unlinked(self, unlinked: Iterable[tuple[int, int]]) -> None:
         """Takes (client, inode) for each last name that a client removed, and tells the other holders."""

@@ -7,7 +7,7 @@ from typing import Any
 import trio
 
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import IMMUTABLE
+from pfsfuse.protocol.attributes import IMMUTABLE, check_changeable
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done, Failure, Message
 from pfsfuse.protocol.messages.delegation import YieldedMany
@@ -19,12 +19,14 @@ from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.change import Change
 from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.files import Files
+from pfsfuse.servers.metadata.quotas.room import RoomLender
 from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.offers import Offers
 from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
+from pfsfuse.servers.metadata.tokens.barriers import WriteBarriers
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
-from pfsfuse.servers.metadata.tokens.manager import Demand, TokenManager
+from pfsfuse.servers.metadata.tokens.manager import SERVER, Demand, TokenManager
 from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 from pfsfuse.servers.metadata.watch.recorder import Recorder
 
@@ -53,8 +55,10 @@ class Requests:
         provisional: ProvisionalCommits,
         opens: OpenFiles,
         recorder: Recorder,
+        room: RoomLender,
+        barriers: WriteBarriers,
     ) -> None:
-        self._recorder = recorder
+        self._recorder, self._room, self._barriers = recorder, room, barriers
         self._store, self._tables, self._files, self._tokens = store, tables, files, tokens
         self._delegations, self._dispatcher, self._offers = delegations, dispatcher, offers
         self._fencing, self._provisional, self._opens = fencing, provisional, opens
@@ -82,14 +86,43 @@ class Requests:
         """Destroy those that have neither a name nor a holder."""
         self._offers.reap(inodes)
 
+    def announce_removed(self, inodes: list[int]) -> None:
+        """For inodes that the server has unlinked: their holders let go, and they are destroyed."""
+        self._offers.tell_unlinked((SERVER, ino) for ino in inodes)
+        self._offers.reap(inodes)
+
     async def change_as_server(self, rule: Callable[[], Change], *, first: bool = False) -> None:
         """Run a rule in a transaction once its demands are met. It may run several times before that."""
 
         def attempt(job: Job) -> None:
             with self._store.transaction():
-                self._clear_tokens(job, rule())
+                self.admit(job, rule())
 
         await self.run_as_server(attempt, first=first)
+
+    async def change_for(self, asker: Job, rule: Callable[[Job], Change]) -> None:
+        """The same, once, for a client's request. The client's own tokens are revoked like anybody's."""
+
+        def attempt(job: Job) -> None:
+            if not self.was_done(asker):
+                with self._store.transaction():
+                    change = rule(job)
+                    self.admit(job, change, client=asker.client)
+                    self._tables.add_reply(asker.client, asker.call, change.subject)
+
+        await self.run_as_server(attempt, first=False)
+
+    def was_done(self, asker: Job) -> bool:
+        """Whether the request took effect on an earlier connection. Raises if its own has broken."""
+        if asker.over:
+            raise fail(errno.ECANCELED, "the client has gone")
+        return self._tables.subject_of_reply(asker.client, asker.call) is not None
+
+    def wait_until_verified(self, job: Job, ino: int) -> None:
+        """Raises `Blocked` while the last commit of the file's lost writer may still be undone."""
+        if ino in self._provisional.unverified:
+            self._tokens.withdraw(job)  # undoing the commit must not queue behind this request
+            self._provisional.wait_if_unverified(job, ino)
 
     async def recall_all(self) -> None:
         """Returns when every change that a client has answered is committed, and every loan has ended."""
@@ -116,14 +149,19 @@ class Requests:
             return reply
         if self._delegations.is_refused(job.client):
             raise fail(errno.EIO, "an earlier change of this client has failed")
-        if isinstance(request, TAKES_SPACE) and self._store.database.is_full:
-            raise fail(errno.ENOSPC, "the metadata server's disk is full")
+        if isinstance(request, TAKES_SPACE):
+            self._store.require_space()
         with self._store.transaction():
             change = self._rules[type(request)](request)
-            self._clear_tokens(job, change)
+            self.admit(job, change)
             if isinstance(request, wire.Publish):
                 self._opens.admit_writer(job, request.ino)
-            writes = change.created and isinstance(request, wire.Create) and request.write
+            writes = (
+                change.created
+                and isinstance(request, wire.Create)
+                and request.write
+                and not self._barriers.are_up
+            )
             if writes:
                 self._files.file(change.subject)
                 self._tables.add_writers([(job.client, change.subject)])
@@ -131,7 +169,10 @@ class Requests:
                 self._tables.add_reply(job.client, job.call, change.subject)
         return self._conclude(job, change, writes)
 
-    def _clear_tokens(self, job: Job, change: Change) -> None:
+    def admit(self, job: Job, change: Change, *, client: int = SERVER) -> None:
+        """At the end of a change's transaction. Raises `Blocked` unless it may commit now."""
+        if change.is_limited and self._store.quotas.growth:
+            self._room.admit(job, self._store.quotas.growth, change.subject)
         for demand in change.demands:
             self._store.find(demand.ino)  # recalls an exclusive holder, if the rule has not read the inode
         if change.alters_layouts:
@@ -140,7 +181,7 @@ class Requests:
             raise Blocked
         self._store.must_sync |= change.durable
         if change.record:
-            change.record(self._recorder, job.client)
+            change.record(self._recorder, client or job.client)
 
     def _conclude(self, job: Job, change: Change, writes: bool) -> MetadataReply:
         client, entries, unlinked = job.client, [], []
@@ -187,13 +228,20 @@ class Requests:
         file, recipe = self._files.file(request.ino)
         if request.need[0] >= request.need[1]:
             raise fail(errno.EINVAL, "an empty range")
-        if request.write and file.flags & IMMUTABLE:
+        if request.write and (file.flags & IMMUTABLE or file.is_layer):
             raise fail(errno.EPERM, "the file is immutable")
-        if file.ino in self._provisional.unverified:
-            self._tokens.withdraw(job)  # undoing the commit must not queue behind this request
-            self._provisional.wait_if_unverified(job, file.ino)
+        self.wait_until_verified(job, file.ino)
         take = Take(request.write, request.need, request.want)
-        if not self._tokens.admit(job, [Demand(file.ino, ATTRIBUTES * request.write, take)]):
+        demands = [Demand(file.ino, ATTRIBUTES * request.write, take)]
+        if request.write:
+            check_changeable(file)
+            self._barriers.hold_back(job, file.ino)
+        if request.write and self._files.layers.may_be_in_snapshot(file):
+            with self._store.transaction():
+                moves: list[Demand] = []
+                file = self._files.layers.writable(file, moves)
+                self.admit(job, Change(file.ino, moves or demands))
+        elif not self._tokens.admit(job, demands):
             raise Blocked
         if request.write:
             self._opens.admit_writer(job, file.ino)

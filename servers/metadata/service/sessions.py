@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import trio
 
 from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import FIRST_SNAPSHOT_INO
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.servers.metadata.db import unclean_shutdown
@@ -63,7 +64,7 @@ class Sessions:
         self._config, self._store, self._tokens, self._dispatcher = config, store, context.tokens, dispatcher
         self._registry, self._requests, self._tables = context.registry, context.requests, tables
         self._delegations, self._streams, self._fencing = delegations, streams, fencing
-        self._queries, self._locks, self._opens = queries, locks, opens
+        self._queries, self._locks, self._opens, self._room = queries, locks, opens, context.room
         self._asked_at: dict[tuple[int, int], float] = {}  # by (client, revocation or query)
         self._orphans_are_due = False
         self._power_cut_at_id = 0 if config.database else unclean_shutdown.note_start(store)
@@ -153,7 +154,7 @@ class Sessions:
         if not request.last:
             return Done()
         client, locks, unborn = session.client, session.claimed_locks, self._store.new_id(0)
-        claims = [claim for claim in session.claims if claim.ino < unborn]
+        claims = [claim for claim in session.claims if not unborn <= claim.ino < FIRST_SNAPSHOT_INO]
         session.claims, session.claimed_locks = [], []
         if any(self._is_held_by_another(client, claim) for claim in claims):
             self._condemn(session, "claims tokens that another holds")
@@ -163,6 +164,7 @@ class Sessions:
         self._delegations.drop_client(client)
         held_before = self._tokens.drop_client(client)
         self._tokens.restore(client, claims)
+        self._room.resume(client, written)
         self._queries.drop_client(client)
         self._locks.replace_client(client, locks)
         self._opens.replace_client(client, request.opens)
@@ -216,7 +218,9 @@ class Sessions:
         """A client that renews its lease but answers nothing would hold up the others for ever."""
         now, config = trio.current_time(), self._config
         revocations = {(client, key) for key, (client, _) in self._tokens.unanswered.items()}
-        asked = revocations | self._queries.unanswered() | self._delegations.recalled()
+        asked = (
+            revocations | self._queries.unanswered() | self._delegations.recalled() | self._room.recalled()
+        )
         self._asked_at = {key: self._asked_at.get(key, now) for key in asked}
         patience_s = 2 * (config.io_timeout_s + config.lease_s)
         for (client, _), asked_at in self._asked_at.items():
@@ -245,6 +249,7 @@ class Sessions:
             self._tables.delete_client(client)
         self._streams.drop_client(client)
         self._delegations.drop_client(client)
+        self._room.drop_client(client)
         del self.by_client[client]
         self._fencing.lost(client)
         held = self._tokens.drop_client(client)

@@ -4,17 +4,17 @@ import errno
 import logging
 
 import trio
+from msgspec.structs import replace
 
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import succession as wire
 from pfsfuse.protocol.messages.metadata import Entry, Grant, MetadataReply, Take
-from pfsfuse.protocol.ranges import Range
 from pfsfuse.servers.metadata.db.session_tables import SessionTables
-from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.service.fencing import Fencing
+from pfsfuse.servers.metadata.service.offers import Offers
 from pfsfuse.servers.metadata.service.sessions import Session, Sessions
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
@@ -42,7 +42,9 @@ class Succession:
         streams: ChangeStreams,
         fencing: Fencing,
         locks: FileLocks,
+        offers: Offers,
     ) -> None:
+        self._offers = offers
         self._context, self._store, self._tokens = context, context.store, context.tokens
         self._sessions, self._tables, self._delegations = sessions, tables, delegations
         self._streams, self._fencing, self._locks = streams, fencing, locks
@@ -115,26 +117,26 @@ class Succession:
             sessions.end(session)
         # No other request has run since: the ones that waited for these tokens and locks run after this one.
         entries = []
-        for file, take, extents in takes:
+        for file, take, grant in takes:
             span = self._tokens.grant(client, file.ino, take)
             entries.append(self._entry(client, file))
-            entries[-1].grant = Grant(take.write, span, self._store.new_id() if take.write else 0, extents)
+            entries[-1].grant = replace(grant, span=span, number=self._store.new_id() if take.write else 0)
         if holder:
             self._locks.replace_client(client, request.locks)
             log.info("client %d took over from client %d (%s)", client, holder.client, holder.name)
         return wire.Inherited(holder is not None, entries)
 
-    def _tokens_of(self, client: int, files: list[Attributes]) -> list[tuple[Attributes, Take, list[Range]]]:
+    def _tokens_of(self, client: int, files: list[Attributes]) -> list[tuple[Attributes, Take, Grant]]:
         """Each range of the client's tokens on these files, with the blocks in it that hold data."""
         takes, room = [], MAX_INHERITED_RANGES
         for file in files:
             if holding := self._tokens.holdings(file.ino).get(client):
                 own = [
-                    (file, Take(write, span, span), extents_within(self._store, file, span))
+                    (file, Take(write, span, span), self._offers.describe_grant(file, write, span))
                     for write, spans in ((True, holding.write), (False, holding.read))
                     for span in spans
                 ]
-                if (cost := sum(1 + len(extents) // 16 for _, _, extents in own)) <= room:
+                if (cost := sum(1 + len(g.extents) // 16 + len(g.shares) // 4 for _, _, g in own)) <= room:
                     takes += (
                         own  # all of a file's or none, since the successor trusts its pages if it has any
                     )

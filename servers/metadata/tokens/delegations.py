@@ -48,6 +48,9 @@ class Delegations:
             self._borrowers.setdefault(client, _Borrower())
         return not self._barriers
 
+    def borrowers(self) -> list[int]:
+        return list(self._borrowers)
+
     def may_claim(self, client: int) -> bool:
         borrower = self._borrowers.get(client)
         return borrower is not None and not (borrower.waiting or borrower.is_refused)

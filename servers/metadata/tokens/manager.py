@@ -8,7 +8,7 @@ oldest request is first in all of its queues and none can deadlock. Revocations 
 
 import itertools
 from bisect import insort
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -64,12 +64,17 @@ class TokenManager:
         self._queues: dict[int, list[Ticket]] = {}
         self._revoking: dict[int, int] = {}  # inode: how many of its revocations are unanswered
         self._serials = itertools.count(first_serial)
+        # The files in snapshots that may have an inode's recipe, and so lose their tokens when that changes.
+        self.aliases: Callable[[int], Iterable[int]] = lambda ino: ()
 
     def holdings(self, ino: int) -> Mapping[int, Holding]:
         return self._holdings.get(ino, {})
 
     def inodes_of(self, client: int) -> set[int]:
         return self._by_client.get(client, set())
+
+    def held_within(self, numbers: Range) -> list[int]:
+        return [ino for ino in self._holdings if numbers[0] <= ino < numbers[1]]
 
     def waiting_on(self, ino: int) -> list[Ticket]:
         return self._queues.get(ino, [])
@@ -86,6 +91,10 @@ class TokenManager:
 
     def admit(self, ticket: Ticket, demands: list[Demand]) -> bool:
         """Whether the request may take effect now. If so, it leaves the queues."""
+        for demand in demands:
+            if demand.own_too and demand.take and demand.take.write:
+                held = (ino for ino in self.aliases(demand.ino) if ino in self._holdings)
+                demands = demands + [demand._replace(ino=ino) for ino in held]
         inodes = frozenset([demand.ino for demand in demands])
         if not any(self._is_behind(ticket, ino) for ino in inodes):
             revoked = [self._revoke(ticket.client, demand) for demand in demands]

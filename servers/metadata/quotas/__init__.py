@@ -1,0 +1,1 @@
+"""Quotas on trees: setting them, counting the trees, and lending room to clients."""

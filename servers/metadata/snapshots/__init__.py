@@ -1,0 +1,1 @@
+"""Taking, scheduling, listing and deleting snapshots."""
