@@ -27,6 +27,10 @@ def event(kind: Literal["write", "attrib"], ino: int) -> Callable[[Recorder, int
     return lambda recorder, client: recorder.inode_changed(client, kind, ino)
 
 
+def entry_event(entry: DirEntry) -> Callable[[Recorder, int], None]:
+    return lambda recorder, client: recorder.entry_changed(client, entry)
+
+
 def attributes_of(ino: int) -> Demand:
     return Demand(ino, ATTRIBUTES)
 

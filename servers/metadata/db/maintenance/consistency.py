@@ -110,7 +110,9 @@ class Consistency:
         return await self._inodes("SELECT ino FROM nodes WHERE nlink = 0 AND ino NOT IN orphans")
 
     async def linked_but_nameless(self) -> Iterator[int]:
-        return await self._inodes(f"SELECT ino FROM nodes WHERE nlink > 0 AND {NAMELESS}")
+        return await self._inodes(
+            f"SELECT ino FROM nodes WHERE nlink > 0 AND NOT layer AND ino NOT IN drafts AND {NAMELESS}"
+        )
 
     def remove_entry(self, parent: int, name: bytes, ino: int) -> None:
         self._scratch.quick(

@@ -6,7 +6,7 @@ from typing import Literal
 from pfsfuse.protocol.ranges import Range
 from pfsfuse.servers.metadata.db.database import Database
 
-SideTable = Literal["extents", "xattrs", "orphans"]
+SideTable = Literal["extents", "xattrs", "orphans", "shares"]
 
 
 def encoded_inodes(database: Database, after: int, last: int, limit: int) -> list[tuple[int, bytes]]:

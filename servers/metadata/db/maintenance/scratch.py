@@ -9,7 +9,9 @@ import trio
 from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.ranges import Range, units_of
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS, Row
-from pfsfuse.servers.metadata.db.maintenance.scan import Barrier, scanning
+from pfsfuse.servers.metadata.db.maintenance.scan import Barrier, Scan, scanning
+from pfsfuse.servers.metadata.db.quotas import counted_bytes, decode_quota
+from pfsfuse.servers.metadata.db.snapshots.catalog import decode_snapshot
 from pfsfuse.servers.metadata.db.store import Store, decode_attributes
 
 MAX_PATH_PARTS = 128
@@ -17,7 +19,7 @@ SCHEMA = """
     PRAGMA journal_mode = OFF;
     BEGIN;
     CREATE TABLE nodes (ino INTEGER PRIMARY KEY, directory, nlink, parent INTEGER, changed, xattrs,
-                        blocks, sparse, end_block);
+                        blocks, sparse, end_block, layer, shared, frozen, snapshots, bytes, quota INTEGER);
     CREATE TABLE named (first INTEGER, width INTEGER, PRIMARY KEY (first, width)) WITHOUT ROWID;
     CREATE TABLE garbage (server TEXT, object INTEGER, PRIMARY KEY (server, object));
     CREATE TABLE listed (server TEXT, object INTEGER);
@@ -25,9 +27,30 @@ SCHEMA = """
     CREATE TABLE extents (ino INTEGER, stop INTEGER, start INTEGER, PRIMARY KEY (ino, stop));
     CREATE TABLE xattrs (ino INTEGER);
     CREATE TABLE orphans (ino INTEGER PRIMARY KEY);
+    CREATE TABLE drafts (ino INTEGER PRIMARY KEY);
+    CREATE TABLE shares (ino INTEGER, layer INTEGER, first INTEGER, blocks INTEGER);
+    CREATE TABLE trims (layer INTEGER PRIMARY KEY);
+    CREATE TABLE snapshots (id INTEGER PRIMARY KEY, directory INTEGER, listed);
+    CREATE TABLE old_inodes (ino INTEGER, until INTEGER, content INTEGER);
+    CREATE TABLE old_entries (until INTEGER PRIMARY KEY);
+    CREATE TABLE quotas (id INTEGER PRIMARY KEY, directory INTEGER, used_bytes, used_files);
+    CREATE TABLE members (ino INTEGER, quota INTEGER, PRIMARY KEY (ino, quota)) WITHOUT ROWID;
+    CREATE TABLE recounts (ino INTEGER PRIMARY KEY);
 """
-COPIED = {"entries": "parent, name, ino", "extents": "ino, stop, start", "xattrs": "ino", "orphans": "ino"}
-INDEXED = ("entries", "ino"), ("entries", "parent"), ("xattrs", "ino")
+NODE_COLUMNS = 15
+COPIED = {
+    "entries": "parent, name, ino",
+    "extents": "ino, stop, start",
+    "shares": "ino, layer, first, stop - start",
+    "trims": "layer",
+    "old_inodes": "ino, until, content",
+    "old_entries": "until",
+    **dict.fromkeys(("xattrs", "orphans", "drafts", "recounts"), "ino"),
+}
+INDEXED = (
+    *(("entries", "ino"), ("entries", "parent"), ("xattrs", "ino")),
+    *(("shares", "ino"), ("shares", "layer"), ("old_inodes", "content"), ("snapshots", "directory")),
+)
 ORPHANS = """
     FROM listed l WHERE object < ? AND (object >= ? AND object < ?) = ?
     AND NOT EXISTS (SELECT 1 FROM named WHERE first BETWEEN object - ? AND object AND first + width > object)
@@ -57,6 +80,8 @@ class ScratchDatabase:
             for table, columns in copied.items():
                 async for rows in scan.rows_of(table, columns):
                     self._insert(table, rows)
+            if not objects_only:
+                await self._add_records(scan)
         for table, column in () if objects_only else INDEXED:
             await self.run(f"CREATE INDEX {table}_by_{column} ON {table} ({column})")
 
@@ -98,6 +123,12 @@ class ScratchDatabase:
 
     def describe(self, ino: int, name: bytes | None = None) -> str:
         """A path of the inode, or of a name in it."""
+        if name is None and (
+            row := self.quick("SELECT parent FROM nodes WHERE ino = ? AND layer", ino).fetchone()
+        ):
+            return (
+                f"inode {ino}, which has blocks of {self.describe(row[0], b'')[:-1]} for snapshots or clones"
+            )
         parts = [] if name is None else [name]
         seen: set[int] = set()
         while ino != ROOT and ino not in seen and len(parts) < MAX_PATH_PARTS:
@@ -112,25 +143,38 @@ class ScratchDatabase:
     def close(self) -> None:
         self._scratch.close()
 
+    async def _add_records(self, scan: Scan) -> None:
+        async for rows in scan.rows_of("snapshots", "record"):
+            snapshots = (decode_snapshot(record) for (record,) in rows)
+            self._insert(
+                "snapshots", [(s.id, s.directory, bool(s.name) and not s.is_deleted) for s in snapshots]
+            )
+        async for rows in scan.rows_of("quotas", "record"):
+            quotas = (decode_quota(record) for (record,) in rows)
+            self._insert("quotas", [(q.id, q.directory, q.used_bytes, q.used_files) for q in quotas])
+
     def _add_inodes(self, rows: Sequence[Row], objects_only: bool) -> None:
         nodes: list[Row] = []
         objects: list[Row] = []
+        members: list[Row] = []
         for ino, encoded in rows:
             try:
                 inode = decode_attributes(encoded)
             except (msgspec.DecodeError, TypeError):
                 self.unreadable += 1
-                nodes.append((ino, *[None] * 8))
+                nodes.append((ino, *[None] * (NODE_COLUMNS - 1)))
                 continue
             if recipe := inode.recipe:
                 objects.append((recipe.object, len(recipe.columns)))
                 self._max_width = max(self._max_width, len(recipe.columns))
             if not objects_only:
                 nodes.append(self._node(inode))
+                members += [(ino, quota) for quota in inode.quotas]
         self.inodes += len(rows)
         self.last_ino = max(self.last_ino, *(row[0] for row in rows))
         self._insert("nodes", nodes)
         self._insert("named", objects)
+        self._insert("members", members)
 
     def _node(self, inode: Attributes) -> Row:
         end_block = stored_bytes = 0
@@ -139,4 +183,5 @@ class ScratchDatabase:
             stored_bytes = min(inode.blocks, end_block) * recipe.block_size * recipe.replicas
         self.stored_bytes += stored_bytes
         links = inode.is_directory, inode.nlink, inode.parent, inode.changed
-        return inode.ino, *links, inode.xattrs, inode.blocks, inode.sparse, end_block
+        content = inode.blocks, inode.sparse, end_block, inode.is_layer, inode.shared, inode.is_frozen
+        return inode.ino, *links, inode.xattrs, *content, inode.snapshots, counted_bytes(inode), inode.quota

@@ -8,6 +8,7 @@ from pfsfuse.protocol.messages.maintenance import Verdict
 from pfsfuse.servers.metadata.db.maintenance.consistency import BAD_ENTRIES, FIELDS, Consistency
 from pfsfuse.servers.metadata.db.maintenance.live import SideTable
 from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
+from pfsfuse.servers.metadata.maintenance.fsck.check_references import ReferenceCheck
 from pfsfuse.servers.metadata.maintenance.fsck.repair import Repair
 from pfsfuse.servers.metadata.maintenance.progress_queue import ProgressQueue
 from pfsfuse.servers.metadata.namespace.change import Change
@@ -23,6 +24,7 @@ class MetadataCheck:
         self._context, self._progress, self._should_repair = context, progress, repair
         self._describe, self._queries = scratch.describe, Consistency(scratch)
         self._repair = Repair(context, scratch)
+        self._references = ReferenceCheck(context.store, scratch, self._found)
 
     async def run(self) -> None:
         """Bad entries leave the copy as they are found, so later steps see what their removal leaves."""
@@ -38,6 +40,7 @@ class MetadataCheck:
                 await queries.mark_reached(entry[2])
         await self._check_fields()
         await self._check_side_tables()
+        await self._references.run()
         # Last, since it changes the root and the directories that it names.
         for ino in await queries.linked_but_nameless():
             text = f"inode {ino}: has no name; it belongs in /lost+found"
@@ -70,9 +73,9 @@ class MetadataCheck:
         text = f"{self._describe(parent, name)}: {fault}"
         await self._found(text, partial(self._repair.remove_entry, parent, name, ino))
 
-    async def _found(self, text: str, correct: Callable[[], Change]) -> None:
+    async def _found(self, text: str, correct: Callable[[], Change] | None) -> None:
         verdict = Verdict.PROBLEM
-        if self._should_repair:
+        if self._should_repair and correct:
             try:
                 await self._context.requests.change_as_server(correct)
                 verdict = Verdict.REPAIRED

@@ -11,9 +11,11 @@ from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.ranges import RangeSet, units_of
 from pfsfuse.servers.metadata.db.maintenance import live
 from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
-from pfsfuse.servers.metadata.namespace.change import Change, content_of, names_of
+from pfsfuse.servers.metadata.namespace.change import Change, commits_of, content_of, entry_event, names_of
 from pfsfuse.servers.metadata.namespace.directories import Directories
+from pfsfuse.servers.metadata.quotas.membership import follow_names
 from pfsfuse.servers.metadata.service.context import Context
+from pfsfuse.servers.metadata.watch.recorder import Recorder
 
 LOST_AND_FOUND = b"lost+found"
 
@@ -30,7 +32,9 @@ class Repair:
         if self._store.find(ino):
             self._unchanged(ino)
         self._store.rebind(entry, 0)
-        return Change(parent, [names_of(parent), names_of(ino)])
+        return Change(
+            parent, [names_of(parent), names_of(ino)], record=entry_event(wire.DirEntry(parent, name, 0))
+        )
 
     def set_field(self, ino: int, field: str, value: int) -> Change:
         self._store.put(replace(self._unchanged(ino), **{field: value}))
@@ -75,7 +79,15 @@ class Repair:
         home = store.get(slot.parent)
         store.put(replace(home, nlink=home.nlink + inode.is_directory))
         store.put(replace(inode, parent=home.ino) if inode.is_directory else replace(inode, nlink=1))
-        return Change(ino, [*change.demands, names_of(home.ino), names_of(ino)])
+        follow_names(store, store.get(ino), home.ino)
+
+        def record(recorder: Recorder, client: int) -> None:
+            for tell in filter(None, (change.record, entry_event(store.entry(home.ino, slot.name)))):
+                tell(recorder, client)
+
+        return Change(
+            ino, [*change.demands, names_of(home.ino), names_of(ino), commits_of(ino)], record=record
+        )
 
     def _unchanged(self, ino: int) -> Attributes:
         """What the scratch copy says of an inode still holds if its change time does."""
