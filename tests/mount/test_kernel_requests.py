@@ -27,15 +27,14 @@ def set_attributes(path):
     os.stat(path)
 
 
-# The kernel fetches a directory's attributes again after each change in it: that is the one getattr.
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        (create, "getattr create write flush release"),
-        (lambda path: (os.mkdir(f"{path}.d"), os.stat(f"{path}.d")), "getattr mkdir"),
-        (lambda path: os.rename(path, f"{path}.moved"), "getattr rename"),
+        (create, "create write flush release"),
+        (lambda path: (os.mkdir(f"{path}.d"), os.stat(f"{path}.d")), "mkdir"),
+        (lambda path: os.rename(path, f"{path}.moved"), "rename"),
         (set_attributes, "setattr"),
-        (os.unlink, "getattr unlink"),
+        (os.unlink, "unlink"),
     ],
     ids=["create", "mkdir", "rename", "setattr", "unlink"],
 )
@@ -49,6 +48,8 @@ def test_a_change_takes_one_of_each(pair, change, expected):
     spent["kernel_getxattr"] -= PROBES
     counts = {key.removeprefix("kernel_"): count for key, count in spent.items() if key.startswith("kernel_")}
     per_file = {kind: round(count / FILES) for kind, count in counts.items() if kind not in NOT_COUNTED}
+    # Linux 6.18 fetches a directory's attributes again after each change of its names, and 7.3 does not.
+    assert per_file.pop("getattr", 0) <= (expected != "setattr")
     assert {kind: count for kind, count in per_file.items() if count} == dict.fromkeys(expected.split(), 1)
 
 
