@@ -67,7 +67,7 @@ def delete(directory: Path, name: str) -> None:
 @snapshot.command()
 @directory_argument
 @click.option("--every", type=parsed_by(parse_duration), metavar="TIME", help="Such as 15min, 1h or 7d.")
-@click.option("--keep", type=click.IntRange(1, MAX_SNAPSHOTS), metavar="N", help="How many of them stay.")
+@click.option("--keep", type=click.IntRange(1, MAX_SNAPSHOTS - 1), metavar="N", help="How many of them stay.")
 @click.option("--off", is_flag=True, help="End the schedule. Its snapshots stay.")
 def schedule(directory: Path, every: float | None, keep: int | None, off: bool) -> None:
     """Take snapshots of DIR at an interval.

@@ -44,8 +44,8 @@ async def schedule_snapshots(
         if not snapshots.MIN_INTERVAL_S <= every_s <= MAX_INTERVAL_S or every_s % 1:
             span = f"from {snapshots.MIN_INTERVAL_S} to {MAX_INTERVAL_S}"
             raise fail(errno.EINVAL, f"the interval must be a whole number of seconds, {span}")
-        if not 1 <= operator.index(keep) <= snapshots.MAX_SNAPSHOTS:
-            raise fail(errno.EINVAL, f"a schedule keeps from 1 to {snapshots.MAX_SNAPSHOTS} snapshots")
+        if not 1 <= operator.index(keep) < snapshots.MAX_SNAPSHOTS:
+            raise fail(errno.EINVAL, f"a schedule keeps from 1 to {snapshots.MAX_SNAPSHOTS - 1} snapshots")
         request.every_s, request.keep = int(every_s), operator.index(keep)
     await core.session.ask(request)
 

@@ -129,5 +129,6 @@ def test_the_page_gives_a_working_cluster(shell):
     assert "mounted /etc/pfsfuse/pfs.toml" in shell("client", "cat /var/log/pfsfuse/mnt-pfs.log")
     greeting = "openssl s_client -connect data1.example.net:7410 -CAfile /etc/pfsfuse/authority.pem"
     assert "TLSv1.3" in shell("client", f"{greeting} -verify_return_error -x509_strict </dev/null")
-    assert "is healthy" in shell("client", "umount /mnt/pfs; pfs status /etc/pfsfuse/pfs.toml")
+    assert shell("client", "df -BT --output=size /mnt/vision").split()[-1] == "10T"
+    assert "is healthy" in shell("client", "umount /mnt/vision /mnt/pfs; pfs status /etc/pfsfuse/pfs.toml")
     shell("meta", "pfs fsck /etc/pfsfuse/pfs.toml")
