@@ -12,6 +12,7 @@ from pathlib import Path
 
 import click
 
+from pfsfuse.errors import UserError
 from pfsfuse.monitoring.text import printable
 from pfsfuse.mount.commands import wire
 from pfsfuse.mount.commands.caller_side import MountedDirectory, mounted_directory
@@ -31,6 +32,8 @@ def watch(path: Path, since: str | None, as_json: bool) -> None:
     A line has the time, the cursor, the event, and the path from PATH. The event is create, write (at close
     or fsync), attrib, rename or delete.
     """
+    if sys.stdout is None:
+        raise UserError("standard output is closed")
     with mounted_directory(path, f"watch {path}") as mounted, contextlib.suppress(BrokenPipeError):
         first = mounted.ask(wire.ReadEvents(None if since is None else os.fsencode(since), 0), EventPage)
         # A script that has read this line will miss no change that it makes.

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from pfsfuse.errors import fail
-from pfsfuse.mount.commands.caller_side import mounted_directory
+from pfsfuse.mount.commands.caller_side import end_on_interrupt, mounted_directory
 
 
 @click.command()
@@ -18,6 +18,7 @@ def clone(source: Path, target: Path) -> None:
 
     Both paths are in the same mount. TARGET is the copy's name, and must not exist yet.
     """
+    end_on_interrupt()
     is_taken = os.path.lexists(target)
     # A mount's top, . and .. are no entries of the directory above.
     place = target if is_taken and target.is_dir() else target.parent

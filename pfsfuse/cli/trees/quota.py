@@ -12,7 +12,7 @@ from pfsfuse.cli._values import parsed_by
 from pfsfuse.config.values import parse_count, parse_size
 from pfsfuse.monitoring import text
 from pfsfuse.mount.commands import wire
-from pfsfuse.mount.commands.caller_side import mounted_directory
+from pfsfuse.mount.commands.caller_side import end_on_interrupt, mounted_directory
 from pfsfuse.protocol.messages.quotas import QuotaList, QuotaUse
 
 
@@ -33,6 +33,7 @@ def set_(directory: Path, max_bytes: int | None, max_files: int | None) -> None:
 
     A limit that is not given stays as it is. A quota without limits only counts.
     """
+    end_on_interrupt()
     with mounted_directory(directory, f"set a quota on {directory}") as mounted:
         mounted.change(wire.SetQuota(max_bytes, max_files))
 

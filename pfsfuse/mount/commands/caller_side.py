@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import signal
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +20,9 @@ from pfsfuse.protocol.messages.base import Done, Failure, Message
 AnswerT = TypeVar("AnswerT", bound=Message)
 MAX_TRIES = 10
 STATS = b"user.pfs.stats"  # every release answers it
+# For errors that come through the kernel, which passes on only a number.
+CAUSES = {errno.EIO: "the mount's servers do not answer; see pfs status"}
+CAUSES |= dict.fromkeys((errno.ECONNABORTED, errno.ENOTCONN), "the mount has ended")
 
 
 class MountedDirectory:
@@ -99,7 +103,15 @@ def mounted_directory(path: Path, doing: str) -> Iterator[MountedDirectory]:
         finally:
             os.close(descriptor)
     except OSError as error:
-        raise UserError(printable(f"cannot {doing}: {error.strerror}")) from None
+        code, cause = error.errno or 0, error.strerror
+        cause = CAUSES.get(code, cause) if cause == os.strerror(code) else cause
+        raise UserError(printable(f"cannot {doing}: {cause}")) from None
+
+
+def end_on_interrupt() -> None:
+    """For a change that may take long: the daemon ends a call only for a signal that kills its caller."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _check_is_ours(descriptor: int, path: Path) -> None:

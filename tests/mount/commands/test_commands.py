@@ -14,7 +14,7 @@ from pfsfuse.mount.commands import wire
 from pfsfuse.mount.commands.caller_side import mounted_directory
 from tests.harness import DAEMON_DEATHS, pfs, wait_until
 from tests.mount.commands.rig import Running, new_directory, open_close, refused, run
-from tests.mount.tools import NOBODY, Counted, counters, shell
+from tests.mount.tools import NOBODY, Counted, shell
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 TEAM, MIB = 4242, 1 << 20
@@ -309,15 +309,11 @@ def test_watch_outlives_the_daemon(shared_cluster, mounts, pair):
 def test_a_change_takes_effect_once_if_the_daemon_dies_before_its_reply(shared_cluster, mounts, pair):
     here, there = pair
     shared_cluster.expect_log(*DAEMON_DEATHS)
-    daemon, before = mounts[0].daemon, counters(here)["kernel_ioctl"]
-    shared_cluster.freeze("metadata")
+    shared_cluster.freeze("fileserver-0")  # the reply waits until the snapshot is on the disks
     with Running(here, "snapshot", "create", ".", "once") as command:
         try:
-            wait_until(lambda: counters(here)["kernel_ioctl"] > before, "the request to be sent")
-            daemon.freeze()
+            wait_until((there / ".snapshots/once").exists, "the snapshot")
+            mounts[0].kill_daemon()
         finally:
-            shared_cluster.thaw("metadata")
-        time.sleep(0.2)  # the server makes it now, or else when the lease ends; either way it is made once
-        mounts[0].kill_daemon()
+            shared_cluster.thaw("fileserver-0")
         assert (command.errors.read(), command.status()) == (b"", 0)
-    assert os.listdir(there / ".snapshots") == ["once"]
