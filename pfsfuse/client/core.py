@@ -147,9 +147,10 @@ class Core:
             self._releases.closed_at(inode.ino, now)
         handle.raise_new_error()
 
-    async def fsync(self, handle: Handle) -> None:
+    async def fsync(self, handle: Handle, *, persist: bool = True) -> None:
+        """Without `persist` only the blocks are on disk, and the caller sends `Persist` later."""
         try:
-            await self._fsync.sync(file_of(handle.inode))
+            await self._fsync.sync(file_of(handle.inode), persist=persist)
             self.stream.raise_unreported(handle.inode)
             handle.raise_new_error()
         except OSError:

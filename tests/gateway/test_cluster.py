@@ -3,6 +3,7 @@
 import errno
 import http.client
 import json
+import os
 import random
 import stat
 import struct
@@ -120,6 +121,40 @@ def test_a_get_in_progress_keeps_its_version(client, pfs, here, change):
         }[change.split()[0]]()
         assert client.get("f").body != DATA
         assert response.read() == DATA
+
+
+async def test_a_clone_does_not_cut_off_a_get_that_is_too_large_to_keep(shared_cluster, here, monkeypatch):
+    monkeypatch.setattr(cluster_versions, "MAX_SAVED_BYTES", 0)
+    async with open_cluster(shared_cluster.config_path, ROOT) as backend:
+        await put(backend, f"{here}/f", DATA[: 2 * MIB])
+        async with (
+            backend.open(names(f"{here}/f")) as file,
+            pfsfuse.connect_async(shared_cluster.config_path) as other,
+        ):
+            await file.read(0, MIB)
+            await other.clone(f"{here}/f", f"{here}/g")
+            assert await file.read(MIB, MIB) == DATA[MIB : 2 * MIB]
+
+
+def test_a_snapshot_is_read_by_its_path_and_never_changed(client, pfs, here):
+    client.put("f", b"old")
+    pfs.create_snapshot(here, "s")
+    client.put("f", b"new")
+    bodies = [client.get(path).body for path in ("", ".snapshots", ".snapshots/s", ".snapshots/s/f")]
+    assert bodies == [b"f\n", b"s/\n", b"f\n", b"old"]
+    assert {client.put(f".snapshots/{path}").status for path in ("s/f", "s/new", "new/f")} == {403}
+    assert {client.delete(f".snapshots/{path}").status for path in ("s/f", "s", "")} == {403}
+    pfs.delete_snapshot(here, "s")
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can set a quota")
+def test_a_put_needs_room_in_a_quota_for_the_new_content_only(client, pfs, here):
+    pfs.set_quota(here, max_bytes=3 * MIB)
+    assert [client.put("f", DATA[: 2 * MIB]).status for _ in range(2)] == [200, 200]
+    pfs.setxattr(f"{here}/f", "user.a", b"so it keeps its inode")
+    assert client.put("f", DATA[: 3 * MIB]).status == 200
+    assert [client.put("g", body).status for body in (b"1", DATA, iter([DATA]))] == [507] * 3
+    assert client.get().body == b"f\n"
 
 
 async def test_a_version_that_is_too_large_to_keep_fails_the_get(shared_cluster, here, monkeypatch):

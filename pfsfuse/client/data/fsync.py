@@ -57,7 +57,7 @@ class Fsync:
         self._session, self._names, self._committer = session, names, committer
         self._quorum_reader, self._servers = quorum_reader, servers
 
-    async def sync(self, file: File) -> None:
+    async def sync(self, file: File, *, persist: bool = True) -> None:
         """Put the file on disk, with what other clients have written to it."""
         inode = file.inode
         if inode.attributes.is_in_snapshot:
@@ -69,7 +69,8 @@ class Fsync:
         self._committer.announce(file)
         if not file.is_uncommitted:
             self._session.notify(Confirmed(inode.ino))
-        await self._session.ask(Persist([(inode.ino, span) for span in behind]))
+        if persist or behind:
+            await self._session.ask(Persist([(inode.ino, span) for span in behind]))
 
     async def sync_blocks(self, file: File, *, shared_too: bool = False) -> RangeSet:
         """Put acknowledged writes on disk. Returns the blocks that some replica may lack."""

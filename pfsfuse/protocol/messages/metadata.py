@@ -168,7 +168,7 @@ class Create(Request[MetadataReply]):
     stripe_width: Word = 0
     replicas: Word = 0
     umask: Word = 0  # taken from `mode`, unless the parent has a default access control list
-    is_staging: bool = False  # without a name and for `Publish`, which is when its bytes count in a quota
+    is_staging: bool = False  # without a name, it counts in no quota until `Link` or `Publish`
 
 
 class Link(Request[MetadataReply]):
@@ -185,6 +185,8 @@ class Remove(Request[MetadataReply]):
     parent: Count
     name: Name
     directory: bool
+    # The inode that the name must lead to, and its time of change, or else it fails with ESTALE.
+    expected: tuple[Count, Time] | None = None
 
 
 class Rename(Request[MetadataReply]):

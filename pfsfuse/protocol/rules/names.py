@@ -86,6 +86,8 @@ def link(effect: Effect, request: wire.Link) -> None:
 def remove(effect: Effect, request: wire.Remove) -> None:
     slot = _existing(effect.tree, request.parent, request.name)
     _check_removable_from(effect.get(slot.parent))
+    if request.expected and request.expected != (slot.ino, effect.get(slot.ino).changed):
+        raise fail(errno.ESTALE, "the name leads to another inode, or that has changed")
     _drop_link(effect, slot.ino, is_directory=request.directory)
     _set_entry(effect, slot, 0, subdirectories=-request.directory)
 

@@ -1,6 +1,7 @@
 """A cluster as the gateway's store. A PUT fills a file without a name, and names it once it is on disk."""
 
 import contextlib
+import copy
 import errno
 import os
 import stat
@@ -25,9 +26,9 @@ from pfsfuse.servers.gateway.backends.base import Directory, Entry, File, Namesp
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersions, version_of
 from pfsfuse.servers.gateway.backends.staging import (
     check_flags,
-    check_room,
     open_client,
     open_walk,
+    room_at,
     staged_file,
     write_stream,
 )
@@ -72,13 +73,13 @@ class ClusterBackend:
         with open_walk(self.core, self._user) as walk:
             place = await self._destination(walk, names)
             precondition(version_of(place.inode.view()) if place.inode else None)
-            await check_room(self.core, size or 0)
+            check_room = room_at(self.core, copy.copy(place))
             if place.parent.attributes.flags & IMMUTABLE:
                 place.parent = self.core.root  # nothing can be made there, but its files can be written
             async with staged_file(self.core, walk, self._user, self._umask, place) as handle:
-                await write_stream(self.core, handle, body, size)
+                await write_stream(self.core, handle, body, size, check_room)
                 await self.core.flush(handle)
-                await self.core.fsync(handle)
+                await self.core.fsync(handle, persist=False)
             async with self._changing:
                 # A request that is cut off from here on is still carried out, or undone, whole.
                 with trio.CancelScope(shield=True):

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pfsfuse.servers.gateway.exchange import Exchange
-from pfsfuse.servers.gateway.s3.operations import buckets, listing, multipart, reading, writing
+from pfsfuse.servers.gateway.s3.operations import buckets, completion, listing, multipart, reading, writing
 from pfsfuse.servers.gateway.s3.operations.common import check_version_id, report_failure
 from pfsfuse.servers.gateway.s3.protocol import documents
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
@@ -70,7 +70,7 @@ _OBJECT_ROUTES = [
     _Route("PUT", multipart.upload_part, "uploadId partNumber", reads_body=True),
     _Route("PUT", multipart.upload_part_copy, "uploadId partNumber", copies=True),
     _Route("GET", multipart.list_parts, "uploadId", "max-parts part-number-marker"),
-    _Route("POST", multipart.complete_multipart_upload, "uploadId", reads_body=True),
+    _Route("POST", completion.complete_multipart_upload, "uploadId", reads_body=True),
     _Route("DELETE", multipart.abort_multipart_upload, "uploadId"),
 ]
 # Headers that ask for what is not built, by prefix, with the values that ask for nothing.

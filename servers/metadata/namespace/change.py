@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.metadata import ATTRIBUTES, NAMES, DirEntry, Take
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.servers.metadata.tokens.manager import Demand
@@ -19,6 +20,7 @@ class Change:
     durable: bool = False  # it must be on disk before anyone acts on it
     alters_layouts: bool = False  # new files below some directory get another layout, so all loans must end
     is_limited: bool = False  # it fails if it takes a tree past its quota. A writer has drawn its room before
+    replaced: Attributes | None = None  # it counts in its quotas until it is closed, but makes room already
     # Tells the log of changes, once the change is admitted. It gets the recorder and the client.
     record: Callable[[Recorder, int], None] | None = None
 

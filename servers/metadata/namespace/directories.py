@@ -56,9 +56,11 @@ class Directories:
         for ino, inode in effect.inodes.items():
             if ino in effect.renamed:
                 change.demands.append(names_of(ino))
-                if isinstance(request, wire.Link) and request.expected:
-                    # Its writers commit first, which raises the version that the rule compares.
+                if isinstance(request, wire.Link | wire.Remove) and request.expected and inode.recipe:
+                    # Its writers commit first, which changes what the rule compares.
                     change.demands[-1] = Demand(ino, ATTRIBUTES | NAMES, writers_of(ino).take)
+                if isinstance(request, wire.Link) and not inode.nlink:
+                    change.replaced = inode
                 change.alters_layouts |= inode.is_directory and self._inherits_anew(inode)
             elif ino != effect.added:
                 change.demands.append(demand_of(ino))

@@ -14,7 +14,6 @@ from pfsfuse.protocol.messages.key_listing import (
     ListedKey,
     ListKeys,
 )
-from pfsfuse.servers.metadata.db.database import Database
 from pfsfuse.servers.metadata.db.entries_by_name import (
     NamedInode,
     entries_from,
@@ -59,7 +58,6 @@ class KeyListing:
 
 def _walk(store: Store, top: Attributes, request: ListKeys) -> tuple[list[NamedInode], bytes | None]:
     """The page, with whole keys for names, and the key to resume at."""
-    database = store.database
     start, found, visited = max(request.start, request.prefix), list[NamedInode](), 0
 
     def add_if_key(directory: NamedInode) -> None:
@@ -67,8 +65,8 @@ def _walk(store: Store, top: Attributes, request: ListKeys) -> tuple[list[NamedI
             found.append(directory)
 
     if not start:
-        add_if_key(NamedInode(b"", top, one_xattr(database, top.ino, request.xattr)))
-    levels = [(b"", _in_key_order(database, top.ino, start, request.xattr))]
+        add_if_key(NamedInode(b"", top, one_xattr(store, top.ino, request.xattr)))
+    levels = [(b"", _in_key_order(store, top.ino, start, request.xattr))]
     while levels:
         path, entries = levels[-1]
         if (entry := next(entries, None)) is None:
@@ -92,11 +90,11 @@ def _walk(store: Store, top: Attributes, request: ListKeys) -> tuple[list[NamedI
             if is_wanted:
                 add_if_key(NamedInode(key, inode, entry.xattr))
             rest = b"" if is_wanted else start[len(key) :]
-            levels.append((key, _in_key_order(database, inode.ino, rest, request.xattr)))
+            levels.append((key, _in_key_order(store, inode.ino, rest, request.xattr)))
     return found, None
 
 
-def _in_key_order(database: Database, parent: int, start: bytes, xattr: bytes) -> Iterator[NamedInode]:
+def _in_key_order(store: Store, parent: int, start: bytes, xattr: bytes) -> Iterator[NamedInode]:
     """A directory's entries that are, or hold, keys from `start` on.
 
     The database sorts by name, but a directory sorts as "name/": the directory `a` comes after the files
@@ -105,9 +103,9 @@ def _in_key_order(database: Database, parent: int, start: bytes, xattr: bytes) -
     """
     first = b"".join(start.partition(b"/")[:2])
     prefixes = (first[:at] for at, byte in enumerate(first[: MAX_NAME_BYTES + 1]) if at and byte <= _SLASH)
-    earlier = (entry_named(database, parent, name, xattr) for name in prefixes)
+    earlier = (entry_named(store, parent, name, xattr) for name in prefixes)
     waiting = [entry for entry in earlier if entry and entry.inode.is_directory]
-    for entry in entries_from(database, parent, first, xattr):
+    for entry in entries_from(store, parent, first, xattr):
         while waiting and waiting[-1].name + b"/" < entry.name:
             yield waiting.pop()
         if entry.inode.is_directory:

@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 import trio
 
 from pfsfuse.errors import fail
+from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.quotas import BorrowFiles, Grow, RecallRoom, Room, RoomReturned
 from pfsfuse.protocol.ranges import INFINITY
+from pfsfuse.servers.metadata.db.quotas import counted_bytes
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
@@ -60,13 +62,24 @@ class RoomLender:
         dispatcher.route(BorrowFiles, self._borrow_files)
         dispatcher.route(RoomReturned, self._returned)
 
-    def admit(self, job: Job, growth: Mapping[int, Sequence[int]], subject: int = 0) -> None:
-        """Takes bytes and files by quota. Raises `Blocked` or EDQUOT unless they fit."""
+    def admit(
+        self,
+        job: Job,
+        growth: Mapping[int, Sequence[int]],
+        subject: int = 0,
+        replaced: Attributes | None = None,
+    ) -> None:
+        """Takes bytes and files by quota. Raises `Blocked` or EDQUOT unless they fit.
+
+        They need only fit once `replaced` is gone. If it stays open, the use is over the limit by at most
+        that one file, since every further request has to make up for it.
+        """
+        freed = dict.fromkeys(replaced.quotas, (counted_bytes(replaced), 1)) if replaced else {}
         short = {
             key: kind
             for key, amounts in growth.items()
             for kind in (BYTES, FILES)
-            if amounts[kind] > max(0, self._free(key, kind))
+            if amounts[kind] > max(0, self._free(key, kind) + freed.get(key, (0, 0))[kind])
         }
         if short:
             if any(self._account(key).lent for key in short):

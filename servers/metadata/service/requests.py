@@ -172,7 +172,7 @@ class Requests:
     def admit(self, job: Job, change: Change, *, client: int = SERVER) -> None:
         """At the end of a change's transaction. Raises `Blocked` unless it may commit now."""
         if change.is_limited and self._store.quotas.growth:
-            self._room.admit(job, self._store.quotas.growth, change.subject)
+            self._room.admit(job, self._store.quotas.growth, change.subject, change.replaced)
         for demand in change.demands:
             self._store.find(demand.ino)  # recalls an exclusive holder, if the rule has not read the inode
         if change.alters_layouts:

@@ -1,7 +1,12 @@
 """What S3's promises rest on in the cluster, and answers that take long."""
 
+import contextlib
 import errno
+import itertools
 import stat
+import uuid
+from functools import partial
+from unittest import mock
 
 import pytest
 import trio
@@ -16,6 +21,8 @@ from pfsfuse.servers.gateway.s3.operations import common
 from pfsfuse.servers.gateway.s3.protocol import documents
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 from pfsfuse.servers.gateway.s3.store.bucket import Bucket
+from pfsfuse.servers.gateway.s3.store.copying import copy_range, sharing_if_still
+from pfsfuse.servers.gateway.s3.store.keys import list_keys
 from pfsfuse.servers.gateway.s3.store.metadata import EMPTY_MD5, Digest
 from pfsfuse.servers.gateway.s3.store.tree import SUPERUSER, Cluster
 from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
@@ -44,6 +51,95 @@ async def test_a_cached_write_after_the_check_of_a_condition_stops_the_link(shar
                     wire.Link(staged.inode.ino, place.parent.ino, b"f", True, True, expected)
                 )
         assert (await other.stat("/bucket/f")).size == len(b"not committed")
+
+
+@contextlib.asynccontextmanager
+async def one_bucket_twice(cluster):
+    """A new bucket through two gateways' clients."""
+    async with open_client(cluster.config, "s3") as one, open_client(cluster.config, "s3") as two:
+        with Cluster(one).as_user(SUPERUSER) as first, Cluster(two).as_user(SUPERUSER) as second:
+            await first.make_directory(one.root, (name := uuid.uuid4().hex).encode())
+            yield await Bucket.find(first, name), await Bucket.find(second, name)
+
+
+async def put(bucket, key, data=b""):
+    async with bucket.tree.stage(await bucket.destination(key)) as staged:
+        await bucket.tree.core.writer.write(staged, 0, data)
+        await bucket.tree.seal(staged, None, {})
+    await bucket.link(key, staged.inode, None)
+
+
+@contextlib.contextmanager
+def interrupted(bucket, step, interruption):
+    """Run `interruption` just before the client's request of that number. Yields whether it has run."""
+    session, has_run, steps = bucket.tree.core.session, [], itertools.count()
+
+    async def ask(*arguments, real=session.ask):
+        if next(steps) == step:
+            await interruption()
+            has_run.append(True)
+        return await real(*arguments)
+
+    with mock.patch.object(session, "ask", ask):
+        yield has_run
+
+
+@pytest.mark.parametrize("slow", ["marker", "delete"])
+async def test_a_marker_outlives_the_last_key_below_it_in_any_order(shared_cluster, slow):
+    async with one_bucket_twice(shared_cluster) as (marking, deleting):
+        for step in itertools.count():
+            await put(deleting, f"{step}/d/last")
+            mark = partial(marking.put_marker, f"{step}/d/", {b"user.s3.meta.a": b"1"}, None)
+            delete = partial(deleting.remove, f"{step}/d/last")
+            bucket, work, other = (marking, mark, delete) if slow == "marker" else (deleting, delete, mark)
+            with interrupted(bucket, step, other) as has_run:
+                await work()
+            if not has_run:
+                break
+            assert list(await list_keys(marking, f"{step}/", "", "", 9)) == [f"{step}/d/"]
+            info = await marking.tree.describe(await marking.readable(f"{step}/d/"))
+            assert info.xattrs[b"user.s3.meta.a"] == b"1"
+        assert step >= 3
+
+
+async def test_a_conditional_delete_never_removes_a_later_write(shared_cluster):
+    async with one_bucket_twice(shared_cluster) as (deleting, writing):
+        core = writing.tree.core
+
+        def is_empty(current):
+            if current.size:
+                raise S3Error("PreconditionFailed", "it has data")
+
+        for step in itertools.count():
+            await put(writing, key := str(step))
+            handle = core.open(await writing.readable(key), writable=True)
+            write = partial(core.writer.write, handle, 0, b"not committed")
+            with interrupted(deleting, step, write) as has_run, contextlib.suppress(S3Error):
+                await deleting.remove(key, is_empty)
+            core.close(handle)
+            assert bool(await writing.lookup(key)) == bool(has_run)
+            if not has_run:
+                break
+        assert step >= 2
+
+
+async def test_a_copy_has_the_version_that_was_checked(shared_cluster):
+    old = bytes(1 << 17)
+    async with one_bucket_twice(shared_cluster) as (copying, writing):
+        await put(writing, "source", old)
+        source, core = await writing.readable("source"), copying.tree.core
+        handle, tries = writing.tree.core.open(source, writable=True), []
+
+        async def copy(may_share):
+            async with copying.open("source") as (_, held), copying.tree.stage(place) as staged:
+                tries.append(may_share)
+                await writing.tree.core.writer.write(handle, 0, b"%d" % len(tries))
+                await copy_range(core, held, range(len(old)), staged, None, may_share=may_share)
+                return bytes((await core.reader.read(staged, 0, len(old))).data)
+
+        place = await copying.destination("copy")
+        assert (await sharing_if_still(copy), tries) == (b"1" + old[1:], [True, False])
+        writing.tree.core.close(handle)
 
 
 def test_a_page_takes_the_same_work_anywhere_in_a_bucket_of_any_size(tmp_path):

@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import datetime
-import glob
 import hashlib
 import io
 import os
@@ -14,7 +13,6 @@ import struct
 import subprocess
 import sys
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -24,90 +22,13 @@ import trustme
 
 from tests.faults.common import status_of
 from tests.gateway.harness import curl
-from tests.gateway.s3.harness import ME, MIB, USERS, error_code, isolated_clients, key_of, s3_process
+from tests.gateway.s3.harness import ME, MIB, USERS, error_code, key_of, s3_process
 from tests.harness import wait_until
+from tests.mount.s3.buckets import DATA, ONE_TRY, Bucket, md5, unfinished_uploads, used_mib
 
 CLUSTER_SETTINGS = {"lease": "3s"}
-DATA = random.Random(1).randbytes(11 * MIB)
 ALGORITHMS = "CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256"
-ONE_TRY = {"retries": {"total_max_attempts": 1}}
 needs_root = pytest.mark.skipif(len(USERS) == 1, reason="only root can act as other users")
-
-
-@pytest.fixture(scope="module")
-def gateway(shared_cluster):
-    with isolated_clients(), s3_process(shared_cluster.config_path, "--domain=files.test") as started:
-        yield started
-
-
-@pytest.fixture(scope="module")
-def mount(shared_cluster):
-    return shared_cluster.mount()
-
-
-@pytest.fixture(scope="module")
-def s3(gateway):
-    return gateway.client(**ONE_TRY)
-
-
-class Bucket:
-    """A client's calls with the bucket filled in; `bucket / key` is the path in a mount."""
-
-    def __init__(self, client, path):
-        self.client, self.path, self.name = client, path, path.name
-
-    def __truediv__(self, key):
-        return self.path / key
-
-    def __getattr__(self, operation):
-        return lambda **named: getattr(self.client, operation)(Bucket=self.name, **named)
-
-    def put(self, key, body=b"", **named):
-        return self.put_object(Key=key, Body=body, **named)
-
-    def get(self, key, **named):
-        return self.get_object(Key=key, **named)["Body"].read()
-
-    def etag(self, key):
-        return self.head_object(Key=key)["ETag"]
-
-    def listing(self, operation="list_objects_v2", page=1000, **named):
-        found = []
-        paginator = self.client.get_paginator(operation)
-        for answer in paginator.paginate(Bucket=self.name, PaginationConfig={"PageSize": page}, **named):
-            keys = [item["Key"] for item in answer.get("Contents", answer.get("Versions", []))]
-            assert keys == sorted(keys)
-            found += sorted(keys + [item["Prefix"] for item in answer.get("CommonPrefixes", [])])
-        return found
-
-    def upload(self, key, *bodies, **named):
-        """Returns the arguments that complete the upload."""
-        upload = {"Key": key, "UploadId": self.create_multipart_upload(Key=key, **named)["UploadId"]}
-        algorithm = {name: value for name, value in named.items() if name == "ChecksumAlgorithm"}
-        parts = [
-            {
-                "PartNumber": n,
-                "ETag": self.upload_part(**upload, **algorithm, PartNumber=n, Body=body)["ETag"],
-            }
-            for n, body in enumerate(bodies, 1)
-        ]
-        return upload | {"MultipartUpload": {"Parts": parts}}
-
-
-@pytest.fixture
-def bucket(s3, mount):
-    bucket = Bucket(s3, mount / f"b-{uuid.uuid4().hex[:12]}")
-    bucket.create_bucket()
-    return bucket
-
-
-def md5(data):
-    return f'"{hashlib.md5(data).hexdigest()}"'
-
-
-def unfinished_uploads(mount):
-    # Unlike Path.glob, this allows for directories that expire meanwhile.
-    return glob.glob("*/*", root_dir=mount / ".s3-uploads")
 
 
 # Clients on their default settings
@@ -393,6 +314,26 @@ def test_of_racing_conditional_writers_one_wins(bucket):
             assert [body for racer in racers if (body := racer.result())] == [(bucket / key).read_bytes()]
 
 
+def test_conditional_deletes(bucket):
+    tag, past = bucket.put("f", b"data")["ETag"], datetime.datetime(2001, 1, 1, tzinfo=datetime.UTC)
+    modified = bucket.head_object(Key="f")["LastModified"]
+    for condition in {"IfMatch": md5(b"other")}, {"IfMatchSize": 0}, {"IfMatchLastModifiedTime": past}:
+        assert error_code(bucket.delete_object, Key="f", **condition) == "PreconditionFailed"
+    wrong = [{"Key": "f", "ETag": "other"}, {"Key": "f", "Size": 0}, {"Key": "f", "LastModifiedTime": past}]
+    errors = bucket.delete_objects(Delete={"Objects": wrong})["Errors"]
+    assert [error["Code"] for error in errors] == ["PreconditionFailed"] * 3
+    right = {"Key": "f", "ETag": tag, "Size": 4, "LastModifiedTime": modified}
+    assert "Errors" not in bucket.delete_objects(Delete={"Objects": [right] * 2})
+    assert bucket.listing() == []
+    tag = bucket.put("f", b"data")["ETag"]
+    with (bucket / "f").open("r+b", buffering=0) as file:
+        file.write(b"more")
+        assert error_code(bucket.delete_object, Key="f", IfMatch=tag) == "PreconditionFailed"
+        file.write(b"more")
+        bucket.delete_object(Key="f", IfMatch=bucket.etag("f"))
+    assert os.listdir(bucket.path) == []
+
+
 def test_copies_keep_or_replace_metadata(bucket):
     bucket.put("f", b"data", Metadata={"a": "1"}, ContentType="text/plain")
     os.setxattr(bucket / "f", "user.s3.meta.forged", b"x\r\nset-cookie: y")
@@ -569,13 +510,14 @@ def test_a_killed_gateway_leaves_the_old_object_and_no_space_in_use(shared_clust
     shared_cluster.expect_log("lost its lease")
 
     def used():
-        return sum(server.health.used_bytes for server in status_of(shared_cluster).file_servers) // MIB
+        return used_mib(shared_cluster)
 
     for key in "put", "completed":
         bucket.put(key, b"old")
     wait_until(lambda: not status_of(shared_cluster).garbage_objects, "earlier tests' data to go", 60)
     before = used()
-    completion = bucket.upload("completed", *[DATA] * 6)
+    parts = [DATA, DATA + b"!", *[DATA] * 4]  # two are shared, and the rest have to be copied
+    completion = bucket.upload("completed", *parts)
     with s3_process(shared_cluster.config_path) as doomed, ThreadPoolExecutor(1) as pool:
         other = Bucket(doomed.client(**ONE_TRY), bucket.path)
         other.put("acknowledged", b"durable")
@@ -588,10 +530,10 @@ def test_a_killed_gateway_leaves_the_old_object_and_no_space_in_use(shared_clust
             wait_until(lambda: used() >= before + 66 + 16, "the completion to copy", 60)
             doomed.kill()
     assert (bucket.get("put"), bucket.get("acknowledged")) == (b"old", b"durable")
-    assert (bucket / "completed").read_bytes() in (b"old", DATA * 6)
+    assert (bucket / "completed").read_bytes() in (b"old", b"".join(parts))
     assert bucket.etag("acknowledged") == md5(b"durable")
     bucket.complete_multipart_upload(**completion)
-    assert (bucket / "completed").read_bytes() == DATA * 6
+    assert (bucket / "completed").read_bytes() == b"".join(parts)
     bucket.delete_object(Key="completed")
     abandoned = bucket.upload("abandoned", DATA)
     with s3_process(shared_cluster.config_path, "--expire-uploads=500ms"):

@@ -104,7 +104,7 @@ async def delete_bucket(request: Request, tree: Tree) -> None:
         await tree.core.names.perform(wire.Remove(root.ino, name, directory=True))
     except OSError as error:
         if error.errno == errno.ENOTEMPTY:
-            raise S3Error("BucketNotEmpty", "the bucket's directory is not empty") from None
+            raise S3Error("BucketNotEmpty", "the bucket's directory is not empty, or has snapshots") from None
         if error.errno == errno.ENOENT:
             raise S3Error("NoSuchBucket", "no such bucket") from None
         raise

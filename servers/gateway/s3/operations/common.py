@@ -46,12 +46,17 @@ def check_version_id(version_id: str | None) -> None:
 
 
 def conditions_of(request: Request, prefix: str = "") -> Headers:
-    """The conditional headers that have this prefix, without it. S3 also takes ETags without quotes."""
+    """The conditional headers that have this prefix, without it."""
     found = {name: request.headers[prefix + name] for name in _CONDITIONS if prefix + name in request.headers}
     for name in found.keys() & _CONDITIONS[:2]:
-        tags = (tag.strip() for tag in found[name].split(","))
-        found[name] = ",".join(tag if tag == "*" or '"' in tag else f'"{tag}"' for tag in tags)
+        found[name] = quoted_tags(found[name])
     return Headers(found)
+
+
+def quoted_tags(text: str) -> str:
+    """S3 also takes ETags without quotes."""
+    tags = (tag.strip() for tag in text.split(","))
+    return ",".join(tag if tag == "*" or '"' in tag else quoted(tag) for tag in tags)
 
 
 def write_condition(request: Request) -> Condition | None:

@@ -1,13 +1,9 @@
-"""Multipart uploads. Each part is a file of its own; completing an upload copies them into the object."""
+"""Beginning, filling, listing and aborting multipart uploads. Each part is a file of its own."""
 
-import itertools
 import re
-from urllib.parse import quote
-from xml.etree.ElementTree import Element
 
 from pfsfuse.api.walk import Place
-from pfsfuse.client.cache.inode import Inode
-from pfsfuse.servers.gateway.backends.staging import check_room, write_stream
+from pfsfuse.servers.gateway.backends.staging import check_quotas, room_at, write_stream
 from pfsfuse.servers.gateway.s3.operations.common import (
     answer_when_done,
     bucket_of,
@@ -17,31 +13,22 @@ from pfsfuse.servers.gateway.s3.operations.common import (
     key_encoder,
     owner_fields,
     quoted,
-    write_condition,
 )
-from pfsfuse.servers.gateway.s3.operations.writing import check_fits_key
 from pfsfuse.servers.gateway.s3.protocol import checksums
-from pfsfuse.servers.gateway.s3.protocol.body import sent_algorithm
 from pfsfuse.servers.gateway.s3.protocol.checksums import CRCS, Hashes, checksum_header
 from pfsfuse.servers.gateway.s3.protocol.documents import Fields, timestamp
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 from pfsfuse.servers.gateway.s3.protocol.request import Request
 from pfsfuse.servers.gateway.s3.store import uploads
-from pfsfuse.servers.gateway.s3.store.bucket import Bucket
+from pfsfuse.servers.gateway.s3.store.copying import copy_range, sharing_if_still
 from pfsfuse.servers.gateway.s3.store.keys import common_prefix, first_key_after
 from pfsfuse.servers.gateway.s3.store.metadata import (
-    EMPTY_MD5,
-    PARTS,
     Digest,
-    Parts,
-    copied_metadata,
+    digest_of_copy,
     xattrs_from_headers,
 )
 from pfsfuse.servers.gateway.s3.store.tree import Tree
-from pfsfuse.servers.gateway.s3.store.uploads import ListedUpload, Part, Upload, UploadRecord
-
-MAX_PARTS = 10_000
-MIN_PART_BYTES = 5 << 20  # but for the last
+from pfsfuse.servers.gateway.s3.store.uploads import MAX_PARTS, ListedUpload, Part, Upload, UploadRecord
 
 
 async def create_multipart_upload(request: Request, tree: Tree) -> None:
@@ -67,11 +54,12 @@ async def upload_part(request: Request, tree: Tree) -> None:
     body = request.body(upload.record.algorithm)
     if upload.record.algorithm not in ("", body.algorithm):
         raise S3Error("InvalidRequest", f"this upload's checksums are {upload.record.algorithm}")
-    await check_room(tree.core, body.size or 0)
-    async with tree.stage(Place(upload.directory, b"", None), private=True) as staged:
-        await write_stream(tree.core, staged, body.pieces(), body.size)
-        digest = Digest.of(body.hashes, body.algorithm)
-        await tree.seal(staged, digest, {})
+    place, other_bytes = await _place_of_part(request, upload, number)
+    async with tree.stage(place, private=True) as staged:
+        await write_stream(
+            tree.core, staged, body.pieces(), body.size, room_at(tree.core, place, other_bytes)
+        )
+        digest = await tree.seal(staged, Digest.of(body.hashes, body.algorithm), {})
     await upload.add_part(number, staged.inode)
     await tree.persist()
     checksum = {checksum_header(digest.algorithm): digest.checksum} if digest.checksum else {}
@@ -82,16 +70,18 @@ async def upload_part_copy(request: Request, tree: Tree) -> None:
     number, upload = _part_number(request), await _upload_of(request, tree, to_write=True)
     source_bucket, source_key = await copy_source(request, tree)
 
-    async def copy() -> Fields:
-        hashes = Hashes(("MD5", upload.record.algorithm))
+    async def copy(may_share: bool) -> Fields:
+        algorithm = upload.record.algorithm
+        hashes = Hashes(("MD5", algorithm)) if algorithm else None
+        place, other_bytes = await _place_of_part(request, upload, number)
         async with source_bucket.open(source_key) as (source, held):
             check_copy_conditions(request, source)
             span = _copied_range(request, source.size)
-            await check_room(tree.core, len(span))
-            async with tree.stage(Place(upload.directory, b"", None), private=True) as staged:
+            await check_quotas(tree.core, place, len(span), other_bytes)
+            async with tree.stage(place, private=True) as staged:
                 if held:
-                    await tree.copy_range(held, span, staged, 0, hashes)
-                digest = Digest.of(hashes, upload.record.algorithm)
+                    await copy_range(tree.core, held, span, staged, hashes, may_share=may_share)
+                digest = Digest.of(hashes, algorithm) if hashes else digest_of_copy(source, span)
                 await tree.seal(staged, digest, {})
         await upload.add_part(number, staged.inode)
         await tree.persist()
@@ -102,35 +92,7 @@ async def upload_part_copy(request: Request, tree: Tree) -> None:
             *checksum_fields(digest, with_type=False),
         ]
 
-    await answer_when_done(request, "CopyPartResult", copy)
-
-
-async def complete_multipart_upload(request: Request, tree: Tree) -> None:
-    bucket = await bucket_of(request, tree)
-    document = await request.read_document("CompleteMultipartUpload", checksum_is_of_body=False)
-    named = _named_parts(document)
-
-    async def complete() -> Fields:
-        # A client that lost the answer asks again, and a gateway may have died before it removed the parts.
-        digest = await _completed_digest(request, bucket, named)
-        try:
-            upload = await uploads.find_upload(bucket, request.key, request.query["uploadId"], to_write=True)
-        except S3Error:
-            if digest is None:
-                raise
-        else:
-            digest = digest or await _join_parts(request, bucket, upload, named)
-            await upload.remove()
-        await tree.persist()
-        return [
-            ("Location", quote(f"/{bucket.name}/{request.key}")),
-            ("Bucket", bucket.name),
-            ("Key", request.key),
-            ("ETag", quoted(digest.etag)),
-            *checksum_fields(digest),
-        ]
-
-    await answer_when_done(request, "CompleteMultipartUploadResult", complete)
+    await answer_when_done(request, "CopyPartResult", lambda: sharing_if_still(copy))
 
 
 async def abort_multipart_upload(request: Request, tree: Tree) -> None:
@@ -208,6 +170,15 @@ async def _upload_of(request: Request, tree: Tree, *, to_write: bool) -> Upload:
     return await uploads.find_upload(bucket, request.key, request.query["uploadId"], to_write=to_write)
 
 
+async def _place_of_part(request: Request, upload: Upload, number: int) -> tuple[Place, int]:
+    """A part is made as if at the object's place, since only files with the same replicas can share blocks.
+
+    Also returns the size of the other parts, if a quota there has to have room for them.
+    """
+    place = await (await bucket_of(request, upload.tree)).destination(request.key)
+    return place, await upload.stored_bytes(but_part=number) if place.parent.attributes.quotas_below else 0
+
+
 def _upload_fields(upload_id: str, record: UploadRecord, owner: Fields) -> Fields:
     return [
         ("UploadId", upload_id),
@@ -234,104 +205,3 @@ def _copied_range(request: Request, size: int) -> range:
     if int(match[2]) >= size:
         raise S3Error("InvalidRange", f"the range is outside the source, which has {size} bytes")
     return range(int(match[1]), int(match[2]) + 1)
-
-
-def _named_parts(document: Element) -> dict[int, Element]:
-    """By part number, in order. A client that sent a part again may name it twice; the later one counts."""
-    elements = document.findall("Part")
-    texts = [element.findtext("PartNumber", "").strip() for element in elements]
-    if not 0 < len(texts) <= MAX_PARTS or not all(re.fullmatch("[0-9]{1,5}", text) for text in texts):
-        raise S3Error(
-            "MalformedXML", f"an upload is completed with 1 to {MAX_PARTS} parts, each with a number"
-        )
-    numbers = list(map(int, texts))
-    if any(earlier > later for earlier, later in itertools.pairwise(numbers)):
-        raise S3Error("InvalidPartOrder", "the parts must be in ascending order of their numbers")
-    return dict(zip(numbers, elements, strict=True))
-
-
-def _etag_in(element: Element) -> str:
-    return element.findtext("ETag", "").strip().strip('"')
-
-
-async def _completed_digest(request: Request, bucket: Bucket, named: dict[int, Element]) -> Digest | None:
-    """The object's digest, if this very completion made it."""
-    inode, etags = await bucket.lookup(request.key), list(map(_etag_in, named.values()))
-    if inode and all(re.fullmatch("[0-9a-f]{32}", etag) for etag in etags):
-        digest = (await bucket.tree.describe(inode)).digest
-        if (digest.upload, digest.etag) == (request.query["uploadId"], checksums.multipart_etag(etags)):
-            return digest
-    return None
-
-
-async def _join_parts(request: Request, bucket: Bucket, upload: Upload, named: dict[int, Element]) -> Digest:
-    tree, key, condition = bucket.tree, request.key, write_condition(request)
-    files, parts = await _find_parts(upload, named)
-    sizes, digest = [part.size for part in parts], _joined_digest(request, upload, parts)
-    if request.headers.get("x-amz-mp-object-size") not in (None, str(sum(sizes))):
-        raise S3Error("InvalidRequest", f"the parts have {sum(sizes)} bytes, not x-amz-mp-object-size")
-    check_fits_key(key, sum(sizes))
-    xattrs = copied_metadata(upload.xattrs)
-    if key.endswith("/"):
-        await bucket.put_marker(key, xattrs, condition)
-        return Digest(EMPTY_MD5)
-    xattrs[PARTS] = Parts(sizes, [part.digest.checksum for part in parts] if digest.checksum else []).encode()
-    place = await bucket.destination(key)
-    await bucket.check_condition(place, condition)
-    await check_room(tree.core, sum(sizes))
-    async with tree.stage(place) as staged:
-        for file, size, offset in zip(files, sizes, itertools.accumulate(sizes, initial=0), strict=False):
-            async with tree.cluster.versions.hold(file) as held:
-                await tree.copy_range(held, range(size), staged, offset)
-        await tree.seal(staged, digest, xattrs)
-    await bucket.link(key, staged.inode, condition)
-    return digest
-
-
-async def _find_parts(upload: Upload, named: dict[int, Element]) -> tuple[list[Inode], list[Part]]:
-    """The files stay as they are from here on, even if their parts are uploaded again or aborted."""
-    files, parts = [], []
-    for number, element in named.items():
-        found = await upload.part(number)
-        if found is None or found[1].digest.etag != _etag_in(element):
-            raise S3Error("InvalidPart", f"part {number} was not uploaded, or has another ETag")
-        file, part = found
-        if part.digest.checksum and element.findtext(f"Checksum{part.digest.algorithm}") not in (
-            None,
-            part.digest.checksum,
-        ):
-            raise S3Error("InvalidPart", f"part {number} has another checksum")
-        files.append(file)
-        parts.append(part)
-    if small := [part.number for part in parts[:-1] if part.size < MIN_PART_BYTES]:
-        raise S3Error("EntityTooSmall", f"part {small[0]} is under 5 MiB, which only the last part may be")
-    return files, parts
-
-
-def _joined_digest(request: Request, upload: Upload, parts: list[Part]) -> Digest:
-    """Also verifies the checksum of the whole object, if the request has one."""
-    sent, record = sent_algorithm(request.headers), upload.record
-    algorithm = record.algorithm or sent
-    digest = Digest(
-        checksums.multipart_etag([part.digest.etag for part in parts]), algorithm, upload=upload.id
-    )
-    if not algorithm:
-        return digest
-    if sent not in ("", algorithm) or any(part.digest.algorithm != algorithm for part in parts):
-        raise S3Error(
-            "InvalidRequest", "the upload, its parts and its completion need one checksum algorithm"
-        )
-    kind = request.headers.get("x-amz-checksum-type", record.checksum_type).upper()
-    if record.checksum_type not in ("", kind):
-        raise S3Error("BadDigest", f"this upload's checksum type is {record.checksum_type}")
-    values = [part.digest.checksum for part in parts]
-    if algorithm == "CRC64NVME" or (algorithm in CRCS and kind == "FULL_OBJECT"):
-        digest.checksum = checksums.full_object_crc(algorithm, values, [part.size for part in parts])
-    else:
-        digest.checksum = checksums.composite_checksum(algorithm, values)
-    if sent and request.headers.get(checksum_header(sent)) not in (
-        digest.checksum,
-        digest.checksum.partition("-")[0],
-    ):
-        raise S3Error("BadDigest", f"the parts do not match the object's {algorithm} checksum")
-    return digest

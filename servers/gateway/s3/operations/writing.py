@@ -1,8 +1,20 @@
 """Putting, copying and deleting objects. Each change is on the servers' disks before it is answered."""
 
+import calendar
+import re
+from collections.abc import Callable
+from datetime import datetime
+from email.utils import parsedate_to_datetime
 from xml.etree.ElementTree import Element
 
-from pfsfuse.servers.gateway.backends.staging import check_room, write_stream
+from msgspec.structs import replace
+from starlette.datastructures import Headers
+
+from pfsfuse.client.cache.inode import Handle
+from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersion
+from pfsfuse.servers.gateway.backends.staging import check_quotas, room_at, write_stream
+from pfsfuse.servers.gateway.conditions import check_conditions
+from pfsfuse.servers.gateway.errors import HttpError
 from pfsfuse.servers.gateway.s3.operations.common import (
     answer_when_done,
     bucket_of,
@@ -12,6 +24,7 @@ from pfsfuse.servers.gateway.s3.operations.common import (
     checksum_headers,
     copy_source,
     quoted,
+    quoted_tags,
     report_failure,
     write_condition,
 )
@@ -20,10 +33,20 @@ from pfsfuse.servers.gateway.s3.protocol.documents import Fields, timestamp
 from pfsfuse.servers.gateway.s3.protocol.errors import S3Error
 from pfsfuse.servers.gateway.s3.protocol.request import MAX_PAGE_ITEMS, Request
 from pfsfuse.servers.gateway.s3.store.bucket import Bucket
-from pfsfuse.servers.gateway.s3.store.metadata import EMPTY_MD5, Digest, copied_metadata, xattrs_from_headers
+from pfsfuse.servers.gateway.s3.store.copying import copy_range, sharing_if_still
+from pfsfuse.servers.gateway.s3.store.metadata import (
+    EMPTY_MD5,
+    PARTS,
+    Digest,
+    ObjectInfo,
+    Xattrs,
+    copied_metadata,
+    xattrs_from_headers,
+)
 from pfsfuse.servers.gateway.s3.store.tree import Tree
 
-_DELETE_CONDITIONS = ("if-match", "x-amz-if-match-size", "x-amz-if-match-last-modified-time")
+_DELETE_HEADERS = ("if-match", "x-amz-if-match-size", "x-amz-if-match-last-modified-time")
+_DELETE_TAGS = ("ETag", "Size", "LastModifiedTime")
 
 
 async def put_object(request: Request, tree: Tree) -> None:
@@ -39,11 +62,9 @@ async def put_object(request: Request, tree: Tree) -> None:
         await bucket.put_marker(key, xattrs, condition)
         digest = Digest(EMPTY_MD5)
     else:
-        await check_room(tree.core, body.size or 0)
         async with tree.stage(place) as staged:
-            await write_stream(tree.core, staged, body.pieces(), body.size)
-            digest = Digest.of(body.hashes, body.algorithm)
-            await tree.seal(staged, digest, xattrs)
+            await write_stream(tree.core, staged, body.pieces(), body.size, room_at(tree.core, place))
+            digest = await tree.seal(staged, Digest.of(body.hashes, body.algorithm), xattrs)
         await bucket.link(key, staged.inode, condition)
     await tree.persist()
     await request.answer(200, {"etag": quoted(digest.etag), **checksum_headers(digest)})
@@ -57,7 +78,7 @@ async def copy_object(request: Request, tree: Tree) -> None:
         raise S3Error("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE")
     asked_algorithm = known_algorithm(request.headers.get("x-amz-checksum-algorithm", ""))
 
-    async def copy() -> Fields:
+    async def copy(may_share: bool) -> Fields:
         async with source_bucket.open(source_key) as (source, held):
             if (source_bucket.name, source_key, directive, asked_algorithm) == (bucket.name, key, "COPY", ""):
                 raise S3Error("InvalidRequest", "a copy of an object onto itself must replace its metadata")
@@ -73,26 +94,22 @@ async def copy_object(request: Request, tree: Tree) -> None:
             if key.endswith("/"):
                 written, digest = await bucket.put_marker(key, xattrs, condition), Digest(EMPTY_MD5)
             else:
-                await check_room(tree.core, source.size)
-                algorithm = asked_algorithm or known_algorithm(source.digest.algorithm)
-                hashes = Hashes(("MD5", algorithm))
+                await check_quotas(tree.core, place, source.size)
                 async with tree.stage(place) as staged:
-                    if held:
-                        await tree.copy_range(held, range(source.size), staged, 0, hashes)
-                    written, digest = staged.inode, Digest.of(hashes, algorithm)
-                    await tree.seal(staged, digest, xattrs)
-                await bucket.link(key, written, condition)
+                    known, parts = await _copy_content(tree, source, held, staged, asked_algorithm, may_share)
+                    written, digest = staged.inode, await tree.seal(staged, known, xattrs | parts)
+        if not key.endswith("/"):
+            await bucket.link(key, written, condition)
         await tree.persist()
         modified = timestamp(written.view().modified)
         return [("ETag", quoted(digest.etag)), ("LastModified", modified), *checksum_fields(digest)]
 
-    await answer_when_done(request, "CopyObjectResult", copy)
+    await answer_when_done(request, "CopyObjectResult", lambda: sharing_if_still(copy))
 
 
 async def delete_object(request: Request, tree: Tree) -> None:
-    if request.headers.keys() & _DELETE_CONDITIONS:
-        raise _no_conditional_delete()
-    await (await bucket_of(request, tree)).remove(request.key)
+    condition = _delete_condition(*map(request.headers.get, _DELETE_HEADERS))
+    await (await bucket_of(request, tree)).remove(request.key, condition)
     await tree.persist()
     await request.answer(204)
 
@@ -111,7 +128,7 @@ async def delete_objects(request: Request, tree: Tree) -> None:
             try:
                 with tree.cluster.as_user(request.user) as own_tree:  # so that each key's inodes go with it
                     await _delete_item(await bucket_of(request, own_tree), item)
-            except (OSError, S3Error) as raised:
+            except (OSError, HttpError) as raised:
                 error = report_failure(request.method, request.exchange.raw_path, raised)
                 if error.status >= 500 and not isinstance(raised, S3Error):
                     raise  # every further key would wait as long for the cluster
@@ -131,12 +148,52 @@ def check_fits_key(key: str, size: int) -> None:
         )
 
 
+async def _copy_content(
+    tree: Tree, source: ObjectInfo, held: HeldVersion | None, staged: Handle, algorithm: str, may_share: bool
+) -> tuple[Digest | None, Xattrs]:
+    """Returns the copy's digest and list of parts. They are the source's, unless a new checksum is wanted."""
+    known = source.digest
+    is_new = algorithm and (algorithm, "FULL_OBJECT") != (known.algorithm, known.checksum_type)
+    hashes = Hashes(("MD5", algorithm)) if is_new or not source.size else None
+    if held:
+        await copy_range(tree.core, held, range(source.size), staged, hashes, may_share=may_share)
+    if hashes:
+        return Digest.of(hashes, algorithm), {}
+    if not known.created:
+        return None, {}  # a mount wrote the source, so nobody knows its MD5
+    parts = source.parts()
+    return replace(known, upload=""), {PARTS: parts.encode()} if parts else {}
+
+
 async def _delete_item(bucket: Bucket, item: Element) -> None:
-    if any(child.tag not in ("Key", "VersionId") for child in item):
-        raise _no_conditional_delete()
+    if any(child.tag not in ("Key", "VersionId", *_DELETE_TAGS) for child in item):
+        raise S3Error("NotImplemented", f"the conditions on a delete are {', '.join(_DELETE_TAGS)}")
     check_version_id(item.findtext("VersionId"))
-    await bucket.remove(item.findtext("Key", ""))
+    await bucket.remove(item.findtext("Key", ""), _delete_condition(*map(item.findtext, _DELETE_TAGS)))
 
 
-def _no_conditional_delete() -> S3Error:
-    return S3Error("NotImplemented", "conditional deletes are not implemented")
+def _delete_condition(
+    etags: str | None, size: str | None, modified: str | None
+) -> Callable[[ObjectInfo], None] | None:
+    if size is not None and not re.fullmatch("[0-9]{1,20}", size := size.strip()):
+        raise S3Error("InvalidArgument", "the size in a condition must be a number")
+    modified_s = None if modified is None else _parse_time(modified.strip())
+
+    def condition(current: ObjectInfo) -> None:
+        if etags is not None:
+            check_conditions(
+                Headers(raw=[(b"if-match", quoted_tags(etags).encode())]), current.version, "PUT"
+            )
+        if (size and int(size) != current.size) or modified_s not in (None, current.version.modified_s):
+            raise S3Error("PreconditionFailed", "the object has another size or time than the condition")
+
+    return None if etags is size is modified is None else condition
+
+
+def _parse_time(text: str) -> int:
+    """SDKs write it as in an HTTP header or by ISO 8601."""
+    try:
+        time = datetime.fromisoformat(text) if text[:4].isdigit() else parsedate_to_datetime(text)
+        return calendar.timegm(time.utctimetuple())
+    except (ValueError, OverflowError):
+        raise S3Error("InvalidArgument", "the time in a condition is not a date") from None

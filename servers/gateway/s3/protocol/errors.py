@@ -10,6 +10,7 @@ _STATUSES = {
     "NotModified": 304,
     "AccessDenied": 403,
     "InvalidAccessKeyId": 403,
+    "QuotaExceeded": 403,  # as Ceph answers. Clients would repeat a request that got 5xx
     "RequestTimeTooSkewed": 403,
     "SignatureDoesNotMatch": 403,
     "NoSuchBucket": 404,
@@ -43,6 +44,7 @@ _CODE_BY_STATUS = {
     507: "InsufficientStorage",
 }
 _CODE_BY_ERRNO: dict[int | None, str] = {
+    errno.EDQUOT: "QuotaExceeded",
     errno.EFBIG: "EntityTooLarge",
     errno.EISDIR: "ExistingObjectIsDirectory",
     errno.ESTALE: "ServiceUnavailable",  # an inode went away under the request, so another try will do

@@ -13,7 +13,7 @@ import msgspec
 from pfsfuse.api.walk import MAX_SYMLINKS, Place
 from pfsfuse.client.cache.inode import Inode
 from pfsfuse.errors import fail
-from pfsfuse.protocol.attributes import MAX_NAME_BYTES
+from pfsfuse.protocol.attributes import MAX_NAME_BYTES, check_changeable
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.key_listing import MAX_KEY_BYTES
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersion
@@ -58,7 +58,7 @@ class Bucket:
         if name != UPLOADS_DIRECTORY and _is_name(name.encode()) and len(name.encode()) <= MAX_NAME_BYTES:
             await tree.walk.check(tree.core.root, os.X_OK)
             root = await tree.child(tree.core.root, name.encode())
-        if not (root and root.directory):
+        if not (root and root.directory) or root.attributes.is_in_snapshot:  # which would hold every bucket
             raise S3Error("NoSuchBucket", "no such bucket")
         return cls(tree, name, root)
 
@@ -111,12 +111,13 @@ class Bucket:
     async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, HeldVersion | None]]:
         """An object, whose bytes stay as they are while it is open. A directory has none."""
         inode = await self.readable(key)
-        async with self.tree.cluster.versions.hold(inode) if inode.file else contextlib.nullcontext() as held:
+        async with self._holding(inode) as held:
             yield await self.tree.describe(inode, held), held
 
     async def destination(self, key: str) -> KeyPlace:
         """Where the user may put `key`."""
         place = await self.locate(key)
+        await check_flags(self.tree.core, place)
         if (old := place.inode) is None:
             await self._walk.check_replacing(place)
         elif key.endswith("/"):
@@ -129,7 +130,6 @@ class Bucket:
             raise fail(errno.EISDIR, "the key is the path of a directory")
         else:
             raise fail(errno.EINVAL, "the key is the path of a special file")
-        await check_flags(self.tree.core, place)
         return place
 
     async def check_condition(self, place: Place, condition: Condition | None) -> tuple[int, int] | None:
@@ -167,33 +167,53 @@ class Bucket:
                 await self.check_condition(place, condition)
                 if directory := place.inode:
                     await self._walk.check(directory, os.W_OK)
-                    await self._clear_metadata(directory)
+                    await self._clear_metadata(directory, but=DIGEST)
                 else:
                     async with self._making_parents(place):
                         directory = await self._make_directory(place.parent, place.name)
                 await self.tree.set_xattrs(
                     directory, {**xattrs, DIGEST: msgspec.json.encode(Digest(EMPTY_MD5))}
                 )
-                return directory
+                if (await self._names.attributes(directory)).nlink:  # or it went with its last key just now
+                    return directory
         raise _contended()
 
-    async def remove(self, key: str) -> None:
+    async def remove(self, key: str, condition: Callable[[ObjectInfo], None] | None = None) -> None:
         """A key that does not exist is no error. A directory with entries stays until they have gone."""
-        with ignoring(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ESTALE):
-            place, is_marker = await self.locate(key, follow=False), key.endswith("/")
-            if not (inode := place.inode) or bool(inode.directory) != is_marker:
+        for _ in range(_MAX_ATTEMPTS):
+            with ignoring(errno.ESTALE):
+                with ignoring(errno.ENOENT, errno.ENOTDIR, errno.EISDIR):
+                    await self._remove(key, condition)
                 return
-            await self._walk.check_replacing(place)
-            try:
-                await self._names.perform(wire.Remove(place.parent.ino, place.name, is_marker))
-            except OSError as error:
-                if error.errno != errno.ENOTEMPTY:
-                    raise
-                await self._walk.check(inode, os.W_OK)
-                await self._clear_metadata(inode)
-                await self.tree.set_xattrs(inode, {IMPLIED: b""})
-                place.trail.append((place.name, inode))  # its last entry may have gone meanwhile
-            await self._remove_implied(place.trail)
+        raise _contended()
+
+    async def _remove(self, key: str, condition: Callable[[ObjectInfo], None] | None) -> None:
+        place, is_marker = await self.locate(key, follow=False), key.endswith("/")
+        if not (inode := place.inode) or bool(inode.directory) != is_marker:
+            return
+        check_changeable(inode.attributes)
+        await self._walk.check_replacing(place)
+        request = wire.Remove(place.parent.ino, place.name, is_marker)
+        if condition:
+            async with self._holding(inode):  # so that other clients' writes so far are committed
+                request.expected = inode.ino, (await self._names.attributes(inode)).changed
+            if (shown := await self.lookup(key)) is None:  # which is another inode behind a symbolic link
+                return
+            await self._walk.check(shown, os.R_OK)
+            condition(await self.tree.describe(shown))
+        try:
+            await self._names.perform(request)
+        except OSError as error:
+            if error.errno != errno.ENOTEMPTY:
+                raise
+            await self._walk.check(inode, os.W_OK)
+            await self.tree.set_xattrs(inode, {IMPLIED: b""})
+            await self._clear_metadata(inode)
+            place.trail.append((place.name, inode))  # its last entry may have gone meanwhile
+        await self._remove_implied(place.trail)
+
+    def _holding(self, inode: Inode) -> contextlib.AbstractAsyncContextManager[HeldVersion | None]:
+        return self.tree.cluster.versions.hold(inode) if inode.file else contextlib.nullcontext()
 
     async def _fresh_destination(self, key: str) -> KeyPlace:
         self.root = (await self.find(self.tree, self.name)).root  # it may have gone while the body arrived
@@ -224,15 +244,17 @@ class Bucket:
         with contextlib.suppress(OSError):
             while len(trail) > 1:
                 (name, directory), parent = trail.pop(), trail[-1][1]
+                changed = (await self._names.attributes(directory)).changed
                 xattrs = await self._names.xattrs(directory)
                 if IMPLIED not in xattrs or DIGEST in xattrs:
                     return
                 await self._walk.check_replacing(Place(parent, name, directory))
-                await self._names.perform(wire.Remove(parent.ino, name, directory=True))
+                expected = directory.ino, changed  # or it may have become a marker meanwhile
+                await self._names.perform(wire.Remove(parent.ino, name, directory=True, expected=expected))
 
-    async def _clear_metadata(self, directory: Inode) -> None:
+    async def _clear_metadata(self, directory: Inode, but: bytes = b"") -> None:
         for name in list(await self._names.xattrs(directory)):
-            if name.startswith(PREFIX) and name != IMPLIED:
+            if name.startswith(PREFIX) and name not in (IMPLIED, but):
                 await self.tree.remove_xattr(directory, name)
 
     async def _copy_permissions(self, old: Inode, staged: Inode) -> None:

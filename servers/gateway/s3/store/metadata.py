@@ -39,13 +39,16 @@ Xattrs = dict[bytes, bytes]
 
 
 class Digest(msgspec.Struct, omit_defaults=True):
-    """The ETag and checksum of one version of one inode. A write, or a copy of the file, voids it."""
+    """The ETag and checksum of one version of one file. A write, or a copy of the file, voids it.
+
+    The file is known by the time of its birth, since a snapshot shows it under another inode number.
+    """
 
     etag: Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{32}(-[0-9]{1,5})?\Z")]
     algorithm: Annotated[str, msgspec.Meta(pattern=r"^[A-Z0-9]{0,16}\Z")] = ""
     checksum: _Checksum = ""
     upload: str = ""  # the id of the multipart upload that made it
-    ino: int = 0
+    created: int = 0
     version: int = 0
 
     @classmethod
@@ -89,7 +92,7 @@ class ObjectInfo:
             parts = msgspec.msgpack.decode(self.xattrs.get(PARTS, b""), type=Parts)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return None
-        return parts if self.digest.upload and sum(parts.sizes) == self.size else None
+        return parts if self.digest.created and sum(parts.sizes) == self.size else None
 
 
 def decode_record(value: bytes, kind: type[_Record]) -> _Record | None:
@@ -108,10 +111,20 @@ def digest_of(inode: Attributes | ListedKey, stored: bytes) -> Digest:
     if stat.S_ISDIR(inode.mode):
         return Digest(EMPTY_MD5)
     digest = decode_record(stored, Digest)
-    if digest and (digest.ino, digest.version) == (inode.ino, inode.version):
+    if digest and (digest.created, digest.version) == (inode.created, inode.version):
         return digest
-    identity = f"{inode.ino} {inode.version} {inode.modified} {inode.size}".encode()
-    return Digest(f"{hashlib.blake2b(identity, digest_size=16).hexdigest()}-1")
+    return Digest(f"{_etag_from(inode.ino, inode.version, inode.modified, inode.size)}-1")
+
+
+def digest_of_copy(source: ObjectInfo, span: range) -> Digest:
+    """For a part that is a copy of these bytes, without reading them. Only a whole object's MD5 is known."""
+    etag = source.digest.etag
+    is_known = len(span) == source.size and "-" not in etag
+    return Digest(etag if is_known else _etag_from(etag, span.start, span.stop))
+
+
+def _etag_from(*identity: object) -> str:
+    return hashlib.blake2b(" ".join(map(str, identity)).encode(), digest_size=16).hexdigest()
 
 
 def xattrs_from_headers(headers: Mapping[str, str]) -> Xattrs:

@@ -13,13 +13,10 @@ from pfsfuse.api.walk import Place, Walk
 from pfsfuse.client.cache.inode import Handle, Inode
 from pfsfuse.client.core import Core
 from pfsfuse.client.metadata.permissions import User, current_umask
-from pfsfuse.errors import fail
 from pfsfuse.protocol.messages import metadata as wire
-from pfsfuse.protocol.messages.data import TRANSFER_BYTES
 from pfsfuse.protocol.messages.key_listing import MAX_PAGE_KEYS, KeyPage, ListedKey, ListKeys
 from pfsfuse.servers.gateway.backends.cluster_versions import HeldVersion, HeldVersions
 from pfsfuse.servers.gateway.backends.staging import open_walk, staged_file
-from pfsfuse.servers.gateway.s3.protocol.checksums import Hashes
 from pfsfuse.servers.gateway.s3.store.metadata import DIGEST, Digest, ObjectInfo, Xattrs, digest_of
 
 SUPERUSER = User(0, 0)
@@ -79,27 +76,19 @@ class Tree:
     def stage(self, place: Place, *, private: bool = False) -> AbstractAsyncContextManager[Handle]:
         return staged_file(self.core, self.walk, self.user, 0o077 if private else self.cluster.umask, place)
 
-    async def seal(self, staged: Handle, digest: Digest, xattrs: Xattrs) -> None:
-        """Put a staged file on disk with its metadata. It must not be written afterwards."""
+    async def seal(self, staged: Handle, digest: Digest | None, xattrs: Xattrs) -> Digest:
+        """Give a staged file its metadata, and put its bytes on disk. It must not be written afterwards.
+
+        Returns the digest that readers will see.
+        """
         await self.core.flush(staged)
         known = await self.core.names.attributes(staged.inode)
-        record = msgspec.json.encode(replace(digest, ino=known.ino, version=known.version))
-        await self.set_xattrs(staged.inode, {**xattrs, DIGEST: record})
-        await self.core.fsync(staged)
-
-    async def copy_range(
-        self, source: HeldVersion, span: range, target: Handle, offset: int, hashes: Hashes | None = None
-    ) -> None:
-        """Every copy of an object or a part, and every completion of an upload, moves its bytes here."""
-        source.restrict(span)
-        while span:
-            data = await source.read(span.start, min(len(span), TRANSFER_BYTES))
-            if not data:
-                raise fail(errno.EIO, "the file shrank while it was being copied")
-            if hashes:
-                await hashes.update(data)
-            await self.core.writer.write(target, offset, data)
-            span, offset = span[len(data) :], offset + len(data)
+        if digest:
+            record = msgspec.json.encode(replace(digest, created=known.created, version=known.version))
+            xattrs = {**xattrs, DIGEST: record}
+        await self.set_xattrs(staged.inode, xattrs)
+        await self.core.fsync(staged, persist=False)
+        return digest or digest_of(known, b"")
 
     async def persist(self) -> None:
         """Put every change of names and attributes so far on the metadata server's disk."""

@@ -25,7 +25,7 @@ from pfsfuse.servers.gateway.s3.store.bucket import UPLOADS_DIRECTORY, Bucket
 from pfsfuse.servers.gateway.s3.store.metadata import DIGEST, PREFIX, Digest, Xattrs, decode_record
 from pfsfuse.servers.gateway.s3.store.tree import SUPERUSER, Cluster, Tree, ignoring
 
-MAX_UPLOADS_PER_BUCKET = 10_000
+MAX_UPLOADS_PER_BUCKET = MAX_PARTS = 10_000
 _RECORD = PREFIX + b"upload"
 _MIN_EXPIRY_INTERVAL_S, _MAX_EXPIRY_INTERVAL_S = 0.25, 3600.0
 _MAX_ATTEMPTS = 8
@@ -93,6 +93,10 @@ class Upload:
             if len(found) == count:
                 break
         return found
+
+    async def stored_bytes(self, but_part: int) -> int:
+        entries = self.tree.entries(self.directory, b"")
+        return sum([listed.size async for listed in entries if listed.key != _part_name(but_part)])
 
     async def remove(self) -> None:
         await _remove_upload(self.tree, self.parent, self.id.encode())
