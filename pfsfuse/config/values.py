@@ -18,7 +18,11 @@ _BYTES = {"": 1, "b": 1} | {
     for prefix, factor in {"k": KIB, "m": MIB, "g": GIB, "t": GIB * KIB, "p": GIB * MIB}.items()
     for suffix in ("", "b", "ib")
 }
-_SECONDS = {"": 1, "ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+_SECONDS = {"": 1, "ms": 0.001, "sec": 1, "min": 60} | {
+    spelling: factor
+    for word, factor in {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}.items()
+    for spelling in (word[0], word, f"{word}s")
+}
 _FRACTIONS = {"": 1, "%": 0.01}
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False

@@ -88,6 +88,8 @@ def test_every_setting_has_a_key():
         ('cache_size = "2MB"', "cache_bytes", 2 << 20),
         ('cache_size = " 1.5 gib "', "cache_bytes", 3 << 29),
         ("cache_size = 1_048_576", "cache_bytes", 1 << 20),
+        ('change_log_age = "7 Days"', "change_log_age_s", 7 * 86_400),
+        ('change_log_size = "0 MB"', "change_log_bytes", 0),
         ('block_size = "4K"', "block_bytes", 4096),
         ('lease = "500ms"', "lease_s", 0.5),
         ('lease = "2 min"', "lease_s", 120),

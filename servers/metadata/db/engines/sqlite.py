@@ -151,7 +151,7 @@ class SqliteDatabase:
         self.begin()
         for table, (columns, key) in TABLES.items():
             # A lone INTEGER key is the row id, which makes the table a plain B-tree of large rows.
-            tail = "" if table == "inodes" else "WITHOUT ROWID"
+            tail = "" if table in ("inodes", "changes") else "WITHOUT ROWID"
             columns = columns.replace("BIGINT", "INTEGER")
             self.execute(f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) {tail}")
         for index, columns in INDEXES.items():
