@@ -1,12 +1,16 @@
 """The events that system calls on a mount give."""
 
+import contextlib
 import ctypes
 import mmap
 import os
+import subprocess
+from itertools import starmap
 
 import pytest
 
 import pfsfuse
+from pfsfuse.protocol import acl
 from pfsfuse.protocol.messages.metadata import RENAME_EXCHANGE, RENAME_WHITEOUT
 from tests.harness import Cluster
 
@@ -69,6 +73,12 @@ def test_each_call_gives_its_events(watched):
         mapping[0] = 0
     assert "write d/f" in news()
 
+    (here / "big").write_bytes(bytes(1 << 18))
+    with (here / "big").open("rb") as source, (here / "copy").open("wb") as target:
+        count = ctypes.c_size_t(1 << 18)
+        assert libc.copy_file_range(source.fileno(), None, target.fileno(), None, count, 0) == count.value
+    assert news() == ["create big", "write big", "create copy", "write copy"]
+
     os.link(here / "d/f", here / "twin")
     assert news() == ["create twin"]
     with (here / "twin").open("a") as file:
@@ -118,3 +128,37 @@ def test_a_close_is_one_write_in_the_other_modes(watched):
         os.fsync(descriptor)
         os.close(descriptor)
         assert news() == [*first, "write f"]
+
+
+def test_a_full_metadata_disk_allows_removal_although_its_events_are_large(tmp_path):
+    """Each event carries the 60 KB of ACLs above it, so together they are far over the reserve."""
+    users = [(acl.USER, 5, uid) for uid in range(500)]
+    entries = [(acl.OWNER, 7, 0), *users, (acl.OWNING_GROUP, 5, 0), (acl.MASK, 5, 0), (acl.OTHER, 5, 0)]
+    (disk := tmp_path / "metadata").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk]).returncode:
+        pytest.skip("mounting a tmpfs needs root")
+    try:
+        with Cluster(tmp_path, 1) as cluster, pfsfuse.connect(cluster.config_path, dirsync=True) as client:
+            path, names = "", [str(number) for number in range(400)]
+            with pfsfuse.connect(cluster.config_path) as quick:
+                directories = [path := f"{path}/d" for _ in range(15)]
+                for directory in directories:
+                    quick.mkdir(directory)
+                for name in names:
+                    quick.create(f"{path}/{name}")
+                for directory in directories:
+                    quick.setxattr(
+                        directory, acl.ACCESS, acl.HEADER + b"".join(starmap(acl.ENTRY.pack, entries))
+                    )
+            watch = client.watch(path, timeout=0)
+            with contextlib.suppress(OSError):
+                (disk / "filler").write_bytes(bytes(40 << 20))
+            seen = []
+            for number, name in enumerate(names, start=1):
+                client.delete(f"{path}/{name}")
+                if number % 4 == 0:
+                    seen += [event.path for event in watch]
+            assert seen == names
+            (disk / "filler").unlink()
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)

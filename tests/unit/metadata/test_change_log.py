@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import random
+import shutil
 import stat
 import time
 from types import SimpleNamespace
@@ -28,7 +29,7 @@ USER = 1000
 
 class Rig:
     def __init__(self, database):
-        self.config = SimpleNamespace(change_log_bytes=1 << 30, change_log_age_s=3600)
+        self.config = SimpleNamespace(change_log_bytes=1 << 30, change_log_age_s=3600, database="elsewhere")
         self.store = Store(database)
         self.recorder = recorder.Recorder(self.config, self.store)
         self.log = self.recorder.log
@@ -246,13 +247,15 @@ async def test_the_log_keeps_to_its_age_and_a_cursor_at_its_end_never_expires(
     assert brief(rig.read(end)) == [("create", b"new", None)]
 
 
-async def test_the_log_neither_grows_nor_dwindles_while_the_disk_is_full(rig, autojump_clock, monkeypatch):
-    monkeypatch.setattr(retention, "FULL_DISK_BYTES", 1000)
-    disk = SimpleNamespace(is_full=False)
+async def test_the_log_is_never_larger_than_the_room_on_its_disk(rig, autojump_clock, monkeypatch):
+    monkeypatch.setattr(retention, "FULL_DISK_BYTES", 2000)
+    monkeypatch.setattr(retention, "CHECK_BYTES", 100)
+    disk = SimpleNamespace(is_full=False, free=10_000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda directory: disk)
+    rig.config.database, rig.config.metadata_servers = None, [SimpleNamespace(directory="metadata")]
     async with retaining(rig, disk):
-        before = (await churn(rig, 50))[-1]
+        assert 8000 < max(await churn(rig, 50)) <= 10_000
         disk.is_full = True
-        sizes = await churn(rig, 100)
-        assert 0.9 * before < min(sizes) <= max(sizes) < before + 1000
-        disk.is_full = False
-        assert (await churn(rig, 50))[-1] > 1.8 * before
+        assert 1000 < max(await churn(rig, 50)) <= 2000
+        disk.is_full, disk.free = False, 1 << 30
+        assert max(await churn(rig, 50)) > 20_000
