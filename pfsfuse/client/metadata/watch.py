@@ -16,6 +16,7 @@ from pfsfuse.protocol.messages.watch import (
     EventPage,
     ReadEvents,
 )
+from pfsfuse.rpc.channel import Call
 
 if TYPE_CHECKING:
     from pfsfuse.client.core import Core
@@ -25,7 +26,8 @@ async def read_events(core: "Core", inode: Inode, user: User, cursor: str | None
     """The next events below a directory that the user may see. Waits up to `wait_s` for the first.
 
     Without a cursor it returns at once, with no events and the cursor of now. Any page may be empty, so
-    call again with the page's cursor. The caller keeps the inode retained from one call to the next.
+    call again with the page's cursor. The caller keeps the inode retained from one call to the next, and
+    does not change the page, which other callers may have too.
 
     ESTALE means that events are missing and the caller must rescan. ENOENT follows the last event of a
     directory that has been removed. After EIO the same cursor is still good.
@@ -45,12 +47,39 @@ async def read_events(core: "Core", inode: Inode, user: User, cursor: str | None
                 raise
 
 
+class _Answered:
+    """A call's `on_done`, for any number of tasks."""
+
+    def __init__(self) -> None:
+        self.event = trio.Event()
+
+    def __call__(self, call: Call[EventPage]) -> None:
+        self.event.set()
+
+
 async def _ask_and_sleep(session: Session, request: ReadEvents) -> EventPage:
-    """`Session.ask` would poll for the reply, which is seldom prompt, and take the CPU from writers."""
-    answered = trio.Event()
-    call = session.submit(request, on_done=lambda _: answered.set())
-    try:
-        await answered.wait()
-    finally:
-        session.abandon(call)
+    """`Session.ask` would poll for the reply, which is seldom prompt, and take the CPU from writers.
+
+    A caller that is cancelled leaves the call to run out, since others may share it.
+    """
+    call = _waiting_alike(session, request) or session.submit(request, on_done=_Answered())
+    if isinstance(call.on_done, _Answered):
+        await call.on_done.event.wait()
     return await call.wait()
+
+
+def _waiting_alike(session: Session, request: ReadEvents) -> Call[EventPage] | None:
+    """Programs that watch the same directory share one request, if it ends in time for them."""
+    if not (request.cursor and request.wait_s):
+        return None
+    deadline = trio.current_time() + request.wait_s
+    for call in session.pending.values():
+        other = call.request
+        if (
+            isinstance(other, ReadEvents)
+            and other.cursor == request.cursor
+            and (other.ino, other.uid, other.groups) == (request.ino, request.uid, request.groups)
+            and call.started_at + other.wait_s <= deadline
+        ):
+            return call
+    return None

@@ -10,8 +10,12 @@ import struct
 import threading
 
 import pytest
+import trio
 
 import pfsfuse
+from pfsfuse.client.core import open_core
+from pfsfuse.client.metadata.permissions import User
+from pfsfuse.client.metadata.watch import read_events
 from pfsfuse.protocol import acl
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.base import Ping
@@ -159,6 +163,50 @@ def test_watchers_recall_no_token_and_one_that_reads_nothing_holds_up_nobody(
         assert pfs.counters()["decided_changes"] - before == 1000
         assert paths + [next(watch).path for _ in range(501)] == ["own", *names]
     harness.pfs("evict", shared_cluster.config_path, client)
+
+
+async def test_watchers_of_one_client_share_a_request_unless_their_users_differ(shared_cluster, pfs, here):
+    pfs.mkdir(f"{here}/closed")
+    pfs.chmod(f"{here}/closed", 0o700)
+    cursor, seen = pfs.watch(here).cursor, {}
+
+    async def read(name, uid, wait_s):
+        page = await read_events(core, directory, User(uid, GROUP), cursor, wait_s)
+        seen[name] = [event.path for event in page.events]
+
+    async with open_core(shared_cluster.config, "watchers") as core, trio.open_nursery() as nursery:
+        directory = core.table.retain(await core.names.lookup(core.root, here[1:].encode()))
+        with trio.move_on_after(0.01):
+            await read("cancelled", 0, 20)
+        for name, uid in ("first", 0), ("second", 0), ("user", USER):
+            nursery.start_soon(read, name, uid, 30)
+        await read("impatient", 0, 0.05)
+        assert sum(isinstance(call.request, ReadEvents) for call in core.session.pending.values()) == 2
+        await trio.to_thread.run_sync(pfs.create, f"{here}/closed/secret")
+        while len(seen) < 3:
+            await trio.sleep(0.01)
+        await trio.to_thread.run_sync(pfs.create, f"{here}/open")
+    assert seen == {
+        "impatient": [],
+        "first": [b"closed/secret"],
+        "second": [b"closed/secret"],
+        "user": [b"open"],
+    }
+
+
+def test_a_clone_is_one_event_and_what_follows_has_its_paths(pfs, here):
+    pfs.mkdir(f"{here}/tree")
+    pfs.mkdir(f"{here}/tree/below")
+    store(pfs, f"{here}/tree/below/file", b"data")
+    start = pfs.watch(here).cursor
+    pfs.create_snapshot(f"{here}/tree", "now")
+    pfs.clone(f"{here}/tree", f"{here}/copy")
+    pfs.clone(f"{here}/tree/.snapshots/now/below/file", f"{here}/file")
+    pfs.chmod(f"{here}/copy/below/file", 0o600)
+    with fails(errno.EINVAL):
+        pfs.watch(f"{here}/tree/.snapshots/now")
+    pfs.delete_snapshot(f"{here}/tree", "now")
+    assert so_far(pfs, here, start) == ["create copy", "create file", "write file", "attrib copy/below/file"]
 
 
 def test_a_close_that_is_announced_again_after_a_break_is_one_event(shared_cluster, pfs, here):
