@@ -225,8 +225,13 @@ class NameHandlers(AttributeHandlers):
         parent = self._nodes[change.parent]
         parent.changed_at = monotonic()
         await self._names.perform(change)
-        self._nodes.bind(parent, change.name, None)
+        self._evict_if_nameless(self._nodes.bind(parent, change.name, None))
         return b""
+
+    def _evict_if_nameless(self, node: Node | None) -> None:
+        """A name that another mount took away has only expired here, and would keep the inode alive."""
+        if node and node.dentries and not node.inode.attributes.nlink:
+            self._core.table.evict([node.inode])
 
     async def _rename(self, request: Request, names: list[bytes], new_parent_id: int, flags: int) -> bytes:
         nodes, (name, new_name), new_parent_id = self._nodes, names, device.ino_of(new_parent_id)
@@ -241,6 +246,7 @@ class NameHandlers(AttributeHandlers):
             nodes.bind(parent, name, replaced)
             if replaced:
                 await announce_move(self._core.session, replaced.inode, request.node, name)
+        self._evict_if_nameless(replaced)
         if moved:
             await announce_move(self._core.session, moved.inode, new_parent_id, new_name)
         return b""
