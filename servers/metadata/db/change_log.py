@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pfsfuse.servers.metadata.db.counters import counter, set_counter
 from pfsfuse.servers.metadata.db.store import Store
 
 ROW_OVERHEAD_BYTES = 32
@@ -44,10 +45,20 @@ class ChangeLog:
                 self.append(empty_batch)
 
     def erase(self) -> None:
-        """For a server that records nothing: no cursor may lead across the changes that it makes."""
+        """No cursor leads across this. Call `open` before the next `append`."""
         if self._execute("SELECT 1 FROM changes LIMIT 1"):
             with self._store.transaction():
                 self._execute("DELETE FROM changes")
+        self.tail = self.head = self.head_stamp = 0
+
+    def restart_after_power_cut(self, empty_batch: bytes) -> None:
+        """Call once the start has been noted. Even a watcher whose events have all survived may have seen
+        changes in the tree that are now undone, and no event would take them back."""
+        database = self._store.database
+        if (power_cut := counter(database, "power_cut")) != counter(database, "change_log_power_cut"):
+            self.erase()
+            self.open(empty_batch)
+            set_counter(database, "change_log_power_cut", power_cut)
 
     def append(self, batch: bytes) -> None:
         """Inside a transaction."""

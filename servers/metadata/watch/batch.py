@@ -40,3 +40,4 @@ class Batch(Record):
 
 encode_batch = msgspec.msgpack.Encoder().encode
 decode_batch = msgspec.msgpack.Decoder(Batch).decode
+EMPTY_BATCH = encode_batch(Batch([], [], []))

@@ -11,7 +11,14 @@ from pfsfuse.protocol.messages.watch import EventKind
 from pfsfuse.protocol.rules.effect import Effect
 from pfsfuse.servers.metadata.db.change_log import ChangeLog
 from pfsfuse.servers.metadata.db.store import Store
-from pfsfuse.servers.metadata.watch.batch import NOWHERE, Batch, Directory, LoggedChange, encode_batch
+from pfsfuse.servers.metadata.watch.batch import (
+    EMPTY_BATCH,
+    NOWHERE,
+    Batch,
+    Directory,
+    LoggedChange,
+    encode_batch,
+)
 
 MAX_BATCH_CHANGES = 1024
 MAX_LINKS_REPORTED = 1000  # or one chmod could stop the server for a second
@@ -35,11 +42,11 @@ class Recorder:
         self._is_used = False  # by this transaction
         self._start_batch()
         if self.is_on:
-            self.log.open(encode_batch(self._batch))
+            self.log.open(EMPTY_BATCH)
             store.before_commit.append(self._write_batch)
             store.after_transaction.append(self._conclude)
         else:
-            self.log.erase()
+            self.log.erase()  # or a cursor could lead across the changes that go unrecorded now
 
     def rule_applied(self, client: int, request: Message, effect: Effect) -> None:
         """A create, link, remove, rename, or change of attributes. The effect may be empty."""

@@ -10,6 +10,7 @@ from pfsfuse.protocol.messages.watch import ReadEvents, Wrote
 from pfsfuse.servers.metadata.db.session_tables import SessionTables
 from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
+from pfsfuse.servers.metadata.watch.batch import EMPTY_BATCH
 from pfsfuse.servers.metadata.watch.retention import Retention
 from pfsfuse.servers.metadata.watch.watchers import Watchers
 
@@ -19,6 +20,7 @@ def start_watching(context: Context) -> None:
     # Decided changes are applied during the grace period, and this one must not fall behind them.
     dispatcher.route(Wrote, partial(_wrote, context), during_grace=True)
     if recorder.is_on:
+        recorder.log.restart_after_power_cut(EMPTY_BATCH)
         context.nursery.start_soon(Watchers(store, recorder.log, dispatcher).run)
         context.nursery.start_soon(Retention(context.config, store.database, recorder.log).run)
     else:

@@ -5,6 +5,7 @@ import errno
 import os
 import shutil
 import socket
+import sqlite3
 import stat
 import struct
 import threading
@@ -315,7 +316,7 @@ def test_a_cursor_never_leads_across_changes_that_were_undone_or_not_recorded(ma
             except OSError as error:
                 return errno.errorcode[error.errno], "rescan" in error.strerror
 
-    # A power cut leaves the database as it was a little earlier. Other rows then take the same place.
+    # The database loses its last commits unnoticed, as a lagging replica does. Other rows take their place.
     _, kept = make("a")
     harness.pfs("backup", cluster.config_path, tmp_path / "backup")
     cluster.freeze("metadata")
@@ -328,6 +329,15 @@ def test_a_cursor_never_leads_across_changes_that_were_undone_or_not_recorded(ma
     assert after(undone) == ("ESTALE", True)
     _, latest = make("c", "d")
     assert (after(undone), after(kept), after(latest)) == (("ESTALE", True), ["create c", "create d"], [])
+
+    cluster.kill("metadata")  # and its machine, by the look of it
+    with contextlib.closing(sqlite3.connect(directory / "metadata.db")) as database, database:
+        assert database.execute("UPDATE counters SET value = 1 WHERE name = 'boot'").rowcount == 1
+    cluster.restart("metadata")
+    assert after(latest) == ("ESTALE", True)
+    since_cut, latest = make("after the cut")
+    cluster.restart("metadata")
+    assert after(since_cut) == ["create after the cut"]
 
     cluster.kill("metadata")
     harness.pfs("restore", cluster.config_path, tmp_path / "backup")
