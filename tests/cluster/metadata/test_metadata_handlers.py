@@ -66,7 +66,7 @@ NAMES = (
 )
 MODES = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK, stat.S_IFIFO
 NUMBERS = 0, 1, 2, 3, 65_537, 1 << 31, 1 << 59, *MODES
-INODE_FIELDS = "ino", "parent", "new_parent", "staged", "needed", "siblings"
+INODE_FIELDS = "ino", "parent", "new_parent", "staged", "needed", "siblings", "source"
 SANDBOX_INODES = 6
 JUNK = st.sampled_from([None, -1, 1 << 63, 1.5, "text", b"bytes", [], [[[]]], {"a": 1}, True, "x" * 300])
 fuzzing = settings(
@@ -102,7 +102,10 @@ def values_of(kind, field=""):
             return st.one_of(slots, slots.map(Slot), st.sampled_from([0, kind.le]))
         case inspect.IntType():
             edges = [kind.ge or 0, (1 << 64) - 1 if kind.le is None else kind.le]
-            return st.sampled_from([n for n in (*edges, *NUMBERS) if edges[0] <= n <= edges[1]]) | slots
+            numbers = st.sampled_from([n for n in (*edges, *NUMBERS) if edges[0] <= n <= edges[1]])
+            return numbers | slots if edges[1] >> 31 else numbers
+        case inspect.FloatType():
+            return st.sampled_from([0.0, 0.01])  # each is a time to wait
         case inspect.BytesType():
             return st.sampled_from(NAMES)
         case inspect.StrType():

@@ -106,6 +106,7 @@ def test_two_mounts_race_over_the_same_names(pair):
         errors = racer.communicate(timeout=150)[1].splitlines()
         # mv 9.1 reads a buffer that it never filled if `y` vanishes midway, on a local disk too.
         expected = "No such file or directory", "cannot overwrite directory 'y' with non-directory"
+        expected += ("are the same file",)  # the other renamed it between this one's looks at `x` and `y`
         assert [line for line in errors if not line.endswith(expected)] == []
 
 

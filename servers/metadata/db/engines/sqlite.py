@@ -76,7 +76,8 @@ class SqliteDatabase:
 
     @property
     def is_full(self) -> bool:
-        if time.monotonic() > self._measured_at + MEASURE_ROOM_S:
+        # No refusal rests on an old measurement: somebody may have made room just now.
+        if self._is_full or time.monotonic() > self._measured_at + MEASURE_ROOM_S:
             with contextlib.suppress(OSError):  # the caller's own statement reports a damaged database
                 self._measure_room()
         return self._is_full

@@ -23,7 +23,7 @@ SCHEMA = """
     CREATE TABLE named (first INTEGER, width INTEGER, PRIMARY KEY (first, width)) WITHOUT ROWID;
     CREATE TABLE garbage (server TEXT, object INTEGER, PRIMARY KEY (server, object));
     CREATE TABLE listed (server TEXT, object INTEGER);
-    CREATE TABLE entries (parent INTEGER, name BLOB, ino INTEGER);
+    CREATE TABLE entries (parent INTEGER, name BLOB, ino INTEGER, cookie);
     CREATE TABLE extents (ino INTEGER, stop INTEGER, start INTEGER, PRIMARY KEY (ino, stop));
     CREATE TABLE xattrs (ino INTEGER);
     CREATE TABLE orphans (ino INTEGER PRIMARY KEY);
@@ -39,7 +39,7 @@ SCHEMA = """
 """
 NODE_COLUMNS = 15
 COPIED = {
-    "entries": "parent, name, ino",
+    "entries": "parent, name, ino, cookie",  # no index has all four, so damage to the table itself shows
     "extents": "ino, stop, start",
     "shares": "ino, layer, first, stop - start",
     "trims": "layer",
