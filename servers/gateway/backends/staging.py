@@ -67,7 +67,9 @@ async def check_quotas(core: Core, place: Place, size: int, parts_bytes: int = 0
     ):  # the exact count disturbs other clients, and waits for space that is being freed
         if all(
             _fits(growth + parts_bytes * (quota.ino != ROOT), quota.used_bytes, quota.max_bytes)
-            and _fits(new_files, quota.used_files, quota.max_files)
+            and _fits(
+                0 if parts_bytes and quota.ino == ROOT else new_files, quota.used_files, quota.max_files
+            )
             for quota in (await core.session.ask(GetQuotas(place.parent.ino, exact))).quotas
         ):
             return

@@ -146,6 +146,25 @@ def test_a_quota_refuses_what_does_not_fit_and_nothing_else(gateway, bucket, pfs
 
 
 @needs_root
+def test_a_directory_that_was_set_up_outlives_its_last_key(bucket, pfs):
+    names = ["layout", "quota", "snapshots"]
+    for name in names:
+        bucket.put(f"{name}/f")
+    os.setxattr(bucket / "layout", "user.pfs.replicas", b"3")
+    pfs.set_quota(f"/{bucket.name}/quota", max_files=5)
+    pfs.create_snapshot(f"/{bucket.name}/snapshots", "s")
+    for name in names:
+        bucket.delete_object(Key=f"{name}/f")
+    assert sorted(os.listdir(bucket.path)) == names
+    assert [error_code(bucket.delete_object, Key=f"{name}/") for name in names] == [
+        None,
+        None,
+        "AccessDenied",
+    ]
+    assert bucket.listing() == ["snapshots/"]
+
+
+@needs_root
 def test_a_replaced_file_that_stays_open_makes_room_only_once(bucket, pfs):
     pfs.set_quota(f"/{bucket.name}", max_bytes=100)
     bucket.put("f", bytes(60))

@@ -96,7 +96,7 @@ async def _completed_digest(request: Request, bucket: Bucket, named: dict[int, E
 
 
 async def _join_parts(request: Request, bucket: Bucket, upload: Upload, named: dict[int, Element]) -> Digest:
-    condition = write_condition(request)
+    core, condition = bucket.tree.core, write_condition(request)
     with bucket.tree.cluster.as_user(
         request.user
     ) as own_tree:  # so that it does not keep removed parts alive
@@ -106,7 +106,7 @@ async def _join_parts(request: Request, bucket: Bucket, upload: Upload, named: d
         try:
             await bucket.link(request.key, staged, condition)
         except OSError as error:
-            if not (error.errno == errno.EDQUOT and upload.directory.attributes.quotas):
+            if not (error.errno == errno.EDQUOT and (await core.names.attributes(core.root)).quota):
                 raise
             await upload.remove()  # a quota on the root counts the parts too, so they must make room first
             await bucket.link(request.key, staged, condition)

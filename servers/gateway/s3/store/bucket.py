@@ -206,6 +206,8 @@ class Bucket:
         except OSError as error:
             if error.errno != errno.ENOTEMPTY:
                 raise
+            if inode.attributes.snapshots:
+                raise S3Error("AccessDenied", "a directory with snapshots cannot be removed") from None
             await self._walk.check(inode, os.W_OK)
             await self.tree.set_xattrs(inode, {IMPLIED: b""})
             await self._clear_metadata(inode)
@@ -244,12 +246,13 @@ class Bucket:
         with contextlib.suppress(OSError):
             while len(trail) > 1:
                 (name, directory), parent = trail.pop(), trail[-1][1]
-                changed = (await self._names.attributes(directory)).changed
+                known = await self._names.attributes(directory)
                 xattrs = await self._names.xattrs(directory)
-                if IMPLIED not in xattrs or DIGEST in xattrs:
+                is_set_up = known.quota or known.replicas or known.stripe_width  # which would be lost with it
+                if IMPLIED not in xattrs or DIGEST in xattrs or is_set_up:
                     return
                 await self._walk.check_replacing(Place(parent, name, directory))
-                expected = directory.ino, changed  # or it may have become a marker meanwhile
+                expected = directory.ino, known.changed  # or it may have become a marker meanwhile
                 await self._names.perform(wire.Remove(parent.ino, name, directory=True, expected=expected))
 
     async def _clear_metadata(self, directory: Inode, but: bytes = b"") -> None:
