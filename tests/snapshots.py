@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import mmap
 import os
 import sqlite3
 import stat
@@ -73,6 +74,11 @@ def data_spans(path: Path) -> list[tuple[int, int]]:
 def exchange(one: Path, other: Path) -> None:
     if _libc.renameat2(AT_FDCWD, bytes(one), AT_FDCWD, bytes(other), RENAME_EXCHANGE):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def store(mapping: mmap.mmap, offset: int, data: bytes) -> None:
+    """Lets other threads run, since the page fault may wait for a client in this process to yield a token."""
+    ctypes.memmove(ctypes.addressof(ctypes.c_char.from_buffer(mapping, offset)), data, len(data))
 
 
 def connect_as_nobody(cluster: Cluster) -> Client:

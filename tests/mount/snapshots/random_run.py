@@ -15,7 +15,7 @@ from pfsfuse import Client
 from pfsfuse.system import syscalls
 from tests.harness import wait_until
 from tests.mount.snapshots.model import SNAPSHOTS, Model, Name, Node
-from tests.snapshots import exchange, use_of
+from tests.snapshots import exchange, store, use_of
 
 BLOCK = 4096
 MAX_BLOCKS = 24
@@ -125,7 +125,7 @@ class RandomRun:
                 for _ in range(2):
                     offset, byte = self._random.randrange(len(node.data)), self._random.randbytes(1)
                     self._note(offset)
-                    mapping[offset : offset + 1] = byte
+                    store(mapping, offset, byte)
                     node.write(offset, byte)
                     self.take_snapshot()
 

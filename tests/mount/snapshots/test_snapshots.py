@@ -14,7 +14,7 @@ from tests.cluster.api_rig import BLOCK, MIB, fails, load
 from tests.gateway.harness import gateway_process
 from tests.harness import wait_until
 from tests.mount.tools import NOBODY, Counted, shell
-from tests.snapshots import VARIED_TREE, connect_as_nobody, describe, exchange, rows_by_table, stored
+from tests.snapshots import VARIED_TREE, connect_as_nobody, describe, exchange, rows_by_table, store, stored
 
 
 def test_it_keeps_everything_as_it_was_whatever_follows(shared_cluster, pair, client, here):
@@ -62,11 +62,11 @@ def test_it_has_the_unclosed_and_mapped_writes_of_every_mount(pair, client, here
         for number in range(1, 4):
             small.write(b"%d" % number)
             stream.write(bytes([number]) * (3 * MIB + 1))
-            mapping[BLOCK] = number
+            store(mapping, BLOCK, bytes([number]))
             (a / f"directory-{number}").mkdir()
             client.create_snapshot(here, str(number))
         small.write(b"late")
-        mapping[BLOCK] = 9
+        store(mapping, BLOCK, b"\x09")
     for number in range(1, 4):
         for snapshot in (mount / ".snapshots" / str(number) for mount in pair):
             assert (snapshot / "small").read_bytes() == b"123"[:number]
