@@ -1,5 +1,6 @@
 """A cluster directory and a backup of release 0.1 open whole, and versions that differ say so."""
 
+import errno
 import json
 import multiprocessing
 import os
@@ -15,6 +16,7 @@ import psycopg
 import pytest
 import trio
 
+import pfsfuse
 from pfsfuse.cli.cluster._local import free_addresses
 from pfsfuse.config import Config, ServerConfig
 from pfsfuse.config.writer import new_config, save_config, with_settings
@@ -28,9 +30,12 @@ from pfsfuse.servers.metadata.db.database import TABLES
 from pfsfuse.servers.metadata.db.engines.backends import connect_postgres
 from pfsfuse.servers.metadata.db.engines.postgres import PostgresDatabase
 from pfsfuse.servers.metadata.db.engines.sqlite import SqliteDatabase
+from tests.cluster.api_rig import fails
 from tests.harness import Cluster, pfs, refusal, wait_until
+from tests.mount.tools import shell
 from tests.mount.upgrade.release_0_1 import CLUSTER, FILES, LATER, MODIFIED_NS
 from tests.postgres import running_postgres
+from tests.snapshots import describe, use_of
 
 NAMES = ["metadata", "fileserver-0", "fileserver-1", "fileserver-2"]
 FORMAT_1_TABLES = (
@@ -65,6 +70,15 @@ def assert_whole(cluster: Cluster, files: dict[str, bytes]) -> None:
     assert (os.readlink(found["many/symlink"]), found["fifo"].is_fifo()) == ("../striped", True)
     assert found["sparse"].stat().st_blocks * 512 < 1 << 20
 
+    old = describe(root)
+    with pfsfuse.connect(cluster.config_path) as client:
+        client.set_quota("/many", max_files=len(os.listdir(root / "many")) + 30)
+        client.set_quota("/", max_bytes=1 << 30)
+        assert use_of(client, "/") == (sum(map(len, files.values())) - len(files["tiny"]), len(found) - 1)
+        client.create_snapshot("/", "old")
+        client.clone("/replicated", "/cloned")
+        client.clone("/striped", "/cloned/striped")
+
     before = os.listdir(root / "many")
     for number in range(30):
         (root / "many" / f"new-{number}").write_text("new")
@@ -73,6 +87,16 @@ def assert_whole(cluster: Cluster, files: dict[str, bytes]) -> None:
     other = cluster.mount().path
     assert os.listdir(other / "many") == before + [f"new-{number}" for number in range(30)]
     assert (other / "replicated/large").read_bytes() == b"changed" + files["replicated/large"][7:]
+
+    with fails(errno.EDQUOT):
+        (other / "many/one too many").touch()
+    shell(
+        "truncate -s 100 striped; echo more | tee -a tiny truncated many/7; rm sparse many/1? many/symlink",
+        root,
+    )
+    assert describe(other / ".snapshots/old") == old
+    assert (other / "cloned/large").read_bytes() == files["replicated/large"]
+    assert (other / "cloned/striped").read_bytes() == files["striped"]
 
 
 def test_a_cluster_directory_opens_whole_though_its_upgrade_is_killed(tmp_path):
