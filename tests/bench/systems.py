@@ -28,6 +28,7 @@ LOOPBACK_SYSTEMS = ("pfsfuse", "moosefs", "glusterfs")
 DELAYED_SYSTEMS = (*PFSFUSE, *PEERS)
 INSTALL_TIMEOUT_S = 900
 PEER_TIMEOUT_S = 300
+PEER_SCRIPT = Path(__file__).with_name("peer-cluster")
 
 Workload = Callable[[Path, Path, Rates], None]
 
@@ -57,7 +58,7 @@ class Bench(contextlib.ExitStack):
         names = self.options.systems or (DELAYED_SYSTEMS if self.rtt_us else LOOPBACK_SYSTEMS)
         if os.geteuid() != 0 and (self.rtt_us or PEERS.keys() & names):
             sys.exit("Peers and delayed links need root. Use `make bench`, or --systems pfsfuse --rtt-us 0.")
-        return {name: self._start(name) for name in names}
+        return {name: self.start(name) for name in names}
 
     @contextlib.contextmanager
     def cluster(self, servers: int = 3, settings: Mapping[str, object] = {}) -> Iterator[Cluster]:
@@ -84,7 +85,7 @@ class Bench(contextlib.ExitStack):
                 print(f"{system}: {', '.join(f'{r} {v:.0f}' for r, v in rates.items())}", file=sys.stderr)
         return table
 
-    def _start(self, name: str) -> tuple[Path, Path]:
+    def start(self, name: str) -> tuple[Path, Path]:
         if name in PFSFUSE and not self.rtt_us:
             cluster = self.enter_context(self.cluster(settings=PFSFUSE[name]))
             return cluster.mount().path, cluster.mount().path
@@ -93,10 +94,9 @@ class Bench(contextlib.ExitStack):
         if name == "local":
             return directory, directory
         install("iproute2", *PEERS.get(name, ()))
-        script = Path(__file__).with_name("peer-cluster")
         # Registered first: a start that fails halfway leaves servers behind.
-        self.callback(subprocess.run, [script, "down", directory], timeout=PEER_TIMEOUT_S)
-        up = [script, "up", name if name in PEERS else "pfs", directory, str(self.options.copies)]
+        self.callback(subprocess.run, [PEER_SCRIPT, "down", directory], timeout=PEER_TIMEOUT_S)
+        up = [PEER_SCRIPT, "up", name if name in PEERS else "pfs", directory, str(self.options.copies)]
         if name in PFSFUSE:
             up += [f"{key}={value}" for key, value in (self._settings | PFSFUSE[name]).items()]
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"  # this Python's `pfs`
