@@ -155,6 +155,8 @@ def usable_bytes(room: Collection[int], replicas: int) -> int:
 
     No server holds two copies of a block, so room of 1, 1 and 10 holds 1 at three replicas and 2 at two.
     """
+    if replicas > len(room):
+        return 0
     ordered = sorted(room, reverse=True)
     return min(sum(ordered[skipped:]) // (replicas - skipped) for skipped in range(replicas))
 

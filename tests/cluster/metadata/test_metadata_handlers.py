@@ -19,8 +19,10 @@ from msgspec import inspect
 import pfsfuse
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import metadata as wire
+from pfsfuse.protocol.messages import snapshots
 from pfsfuse.protocol.messages.base import Ping, Request, messages_in
 from pfsfuse.protocol.messages.delegation import Decided, GiveBack, Recall, RevokeMany, YieldedMany
+from pfsfuse.protocol.messages.quotas import RecallRoom, RoomReturned
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.rpc import message_sets
 from pfsfuse.rpc.frames import PREFIX, ProtocolError
@@ -109,7 +111,7 @@ def values_of(kind, field=""):
         case inspect.BytesType():
             return st.sampled_from(NAMES)
         case inspect.StrType():
-            return st.sampled_from(["", "nobody", "../..", "'; --", "é" * 255])
+            return st.sampled_from(["", "nobody", "../..", "'; --", "é" * (kind.max_length or 255)])
         case inspect.BoolType():
             return st.booleans()
         case inspect.NoneType():
@@ -206,6 +208,10 @@ def check_and_empty(peer):
     assert {ino: inode.nlink for ino, inode in found.items()} == links
     for ino in [ino for ino, inode in found.items() if inode.flags]:
         peer.ask(wire.SetAttributes(ino, flags=0))
+    for ino in [ino for ino, inode in found.items() if inode.snapshots]:
+        peer.ask(snapshots.ScheduleSnapshots(ino, 0, 0, 0))
+        for snapshot in peer.ask(snapshots.ListSnapshots(ino)).snapshots:
+            peer.ask(snapshots.DeleteSnapshot(ino, snapshot.name, 0))
     for name in reversed(names):
         peer.ask(wire.Renew(0, {}))
         peer.ask(wire.Remove(*name))
@@ -236,6 +242,8 @@ def deliver(peer, header):
                 peer.send(YieldedMany([revoke.id for revoke in push.revocations]))
             elif isinstance(push, Recall):
                 peer.send(GiveBack())
+            elif isinstance(push, RecallRoom):
+                peer.send(RoomReturned(push.id))
             elif isinstance(push, wire.Query):
                 peer.send(
                     wire.Answer(push.id, [wire.Stamp(ino, 1 << 60, -1, 1 << 60) for ino in push.inodes])

@@ -54,7 +54,14 @@ def test_no_column_has_a_server_twice_and_templates_are_bounded(seed):
 
 @pytest.mark.parametrize(
     ("room", "replicas", "fits"),
-    [([1, 1, 10], 1, 12), ([1, 1, 10], 2, 2), ([1, 1, 10], 3, 1), ([6] * 4, 3, 8), ([9, 9], 3, 0)],
+    [
+        ([1, 1, 10], 1, 12),
+        ([1, 1, 10], 2, 2),
+        ([1, 1, 10], 3, 1),
+        ([6] * 4, 3, 8),
+        ([9, 9], 3, 0),
+        ([9], 1 << 40, 0),
+    ],
 )
 def test_usable_space(room, replicas, fits):
     assert usable_bytes(room, replicas) == fits
