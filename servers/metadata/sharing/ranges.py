@@ -4,6 +4,7 @@ import errno
 import time
 from collections import defaultdict
 
+import trio
 from msgspec.structs import replace
 
 from pfsfuse.errors import fail
@@ -21,6 +22,8 @@ from pfsfuse.servers.metadata.service.context import Context
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 from pfsfuse.servers.metadata.tokens.open_files import OpenFiles
 
+RETRY_S = 0.1
+
 
 class SharedRanges:
     """Sharing is one transaction, for which the source's writers commit and the target loses every token."""
@@ -28,7 +31,7 @@ class SharedRanges:
     def __init__(self, context: Context, tables: SessionTables, opens: OpenFiles) -> None:
         self._store, self._files, self._layers = context.store, context.files, context.files.layers
         self._requests, self._registry = context.requests, context.registry
-        self._tables, self._opens = tables, opens
+        self._tables, self._opens, self._io_timeout_s = tables, opens, context.config.io_timeout_s
         context.dispatcher.route(ShareBlocks, self._share)
         context.dispatcher.route_task(SyncShared, self._sync)
 
@@ -80,6 +83,16 @@ class SharedRanges:
         self._store.put(stamped(target, max(time.time_ns(), target.changed + 1)))
 
     async def _sync(self, job: Job, request: SyncShared) -> Done:
+        """Waits for file servers that are away, as the rest of an fsync does."""
+        deadline = trio.current_time() + self._io_timeout_s
+        while error := await self._try_sync(request):
+            if job.over or trio.current_time() > deadline:
+                raise error
+            await trio.sleep(RETRY_S)
+        return Done()
+
+    async def _try_sync(self, request: SyncShared) -> OSError | None:
+        """Returns the error if servers that are away are its only cause, and raises any other."""
         objects: dict[str, list[int]] = defaultdict(list)  # by server
         quorums: set[tuple[tuple[str, ...], int]] = set()
         for layer in map(self._store.committed, shares.layers_of(self._store, request.ino)):
@@ -90,6 +103,7 @@ class SharedRanges:
                         for name in servers:
                             objects[name].append(recipe.object + column)
         errors: dict[str, OSError] = {}
+        away: set[str] = set()
 
         async def sync(name: str) -> None:
             try:
@@ -98,13 +112,19 @@ class SharedRanges:
                         Sync(objects[name][start : start + MAX_DESCRIBED], [])
                     )
             except OSError as error:
-                errors[name] = error
+                errors[name] = fail(errno.EIO, f"cannot sync shared blocks: {error.strerror}")
+                if not self._registry.is_up(name):
+                    away.add(name)
 
         await for_each(objects, sync, len(objects))
+        passing = None
         for servers, quorum in quorums:
-            if len(failed := errors.keys() & servers) > len(servers) - quorum:
-                raise fail(errno.EIO, f"cannot sync shared blocks: {errors[failed.pop()].strerror}")
-        return Done()
+            failed, spare = errors.keys() & servers, len(servers) - quorum
+            if len(failed - away) > spare:
+                raise errors[(failed - away).pop()]
+            if len(failed) > spare:
+                passing = errors[failed.pop()]
+        return passing
 
 
 def _spans(request: ShareBlocks, length: int, block_size: int) -> tuple[Range, Range]:
