@@ -98,7 +98,14 @@ class PageCache:
                 await self._invalidate(node, (min(offset, file_of(node.inode).size) // PAGE, INFINITY))
             elif not buffered and state.cached.overlaps(*touched):
                 await self._invalidate(node, touched)
-            placed = await self._core.writer.write(handle, None if append else offset, data)
+            try:
+                placed = await self._core.writer.write(handle, None if append else offset, data)
+            except (OSError, trio.Cancelled):
+                if buffered:  # the kernel has put the bytes in its pages already, and may keep them
+                    state.cached.add(*touched)
+                    with trio.CancelScope(shield=True):
+                        await self._invalidate(node, touched)
+                raise
             if buffered and placed.offset == offset and _is_unrevoked(file_of(node.inode), offset, len(data)):
                 _note_cached(state, whole)
             elif buffered:  # the kernel put the bytes in the wrong pages, or their token is going or gone
