@@ -17,7 +17,7 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import APPEND_ONLY, IMMUTABLE, MAX_FILE_BYTES, ROOT, check_changeable
 from pfsfuse.protocol.messages import metadata as wire
 from pfsfuse.protocol.messages.data import TRANSFER_BYTES
-from pfsfuse.protocol.messages.quotas import GetQuotas
+from pfsfuse.protocol.messages.quotas import GetQuotas, QuotaUse
 from pfsfuse.rpc.frames import Buffer
 
 _FINAL_COMMIT_TIMEOUT_S = 5.0
@@ -61,17 +61,16 @@ async def check_quotas(core: Core, place: Place, size: int, parts_bytes: int = 0
     old = await core.names.attributes(place.inode) if place.inode else None
     growth = size - (old.size if old and old.nlink == 1 else 0)
     new_files = 0 if old else 1 + len(place.missing)
-    for exact in (
-        False,
-        True,
-    ):  # the exact count disturbs other clients, and waits for space that is being freed
-        if all(
-            _fits(growth + parts_bytes * (quota.ino != ROOT), quota.used_bytes, quota.max_bytes)
-            and _fits(
-                0 if parts_bytes and quota.ino == ROOT else new_files, quota.used_files, quota.max_files
-            )
-            for quota in (await core.session.ask(GetQuotas(place.parent.ino, exact))).quotas
-        ):
+
+    def has_room(quota: QuotaUse) -> bool:
+        if parts_bytes and quota.ino == ROOT:
+            return _fits(growth, quota.used_bytes, quota.max_bytes)
+        has_bytes = _fits(growth + parts_bytes, quota.used_bytes, quota.max_bytes)
+        return has_bytes and _fits(new_files, quota.used_files, quota.max_files)
+
+    # The exact count disturbs other clients, and waits for space that is being freed.
+    for exact in False, True:
+        if all(map(has_room, (await core.session.ask(GetQuotas(place.parent.ino, exact))).quotas)):
             return
     raise fail(errno.EDQUOT, "a quota has no room for this")
 

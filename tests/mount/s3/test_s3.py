@@ -193,6 +193,7 @@ def test_a_second_gateway_over_tls_continues_an_upload(shared_cluster, gateway, 
         part = other.upload_part(Key="f", UploadId=completion["UploadId"], PartNumber=2, Body=DATA[5 * MIB :])
         completion["MultipartUpload"]["Parts"].append({"PartNumber": 2, "ETag": part["ETag"]})
         other.complete_multipart_upload(**completion)
+        assert other.get("f") == DATA
     assert bucket.get("f") == (bucket / "f").read_bytes() == DATA
 
 

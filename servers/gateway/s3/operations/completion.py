@@ -97,9 +97,7 @@ async def _completed_digest(request: Request, bucket: Bucket, named: dict[int, E
 
 async def _join_parts(request: Request, bucket: Bucket, upload: Upload, named: dict[int, Element]) -> Digest:
     core, condition = bucket.tree.core, write_condition(request)
-    with bucket.tree.cluster.as_user(
-        request.user
-    ) as own_tree:  # so that it does not keep removed parts alive
+    with bucket.tree.cluster.as_user(request.user) as own_tree:  # which lets go of the parts at its end
         files, parts = await _find_parts(dataclasses.replace(upload, tree=own_tree), named)
         digest, staged = await _stage_object(request, bucket, upload, files, parts)
     if staged:
