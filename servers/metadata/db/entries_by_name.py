@@ -14,6 +14,8 @@ _SELECT = (
     " FROM entries WHERE parent = ? AND entries.name "
 )
 
+_ABSENT = Attributes(0, 0, 0, 0, 0, 0, 0, 0, 0)
+
 
 class NamedInode(NamedTuple):
     name: bytes
@@ -30,10 +32,13 @@ def entry_named(store: Store, parent: int, name: bytes, xattr: bytes) -> NamedIn
 
 
 def entries_from(store: Store, parent: int, first: bytes, xattr: bytes) -> Iterator[NamedInode]:
-    """Those from the name `first` on. Each query is one range of the primary key, wherever it starts."""
+    """Those from the name `first` on. Each query is one range of the primary key, wherever it starts.
+
+    In a snapshot, the names that the directory had only at other times come too, with the inode number 0.
+    """
     if parent >= FIRST_SNAPSHOT_INO:
-        found = (_in_snapshot(store, entry, xattr) for entry in store.views.entries_from(parent, first))
-        yield from filter(None, found)
+        for entry in store.views.entries_from(parent, first):
+            yield _in_snapshot(store, entry, xattr) or NamedInode(entry.name, _ABSENT, None)
         return
     query = _SELECT + ">= ? ORDER BY entries.name LIMIT ?"
     while True:

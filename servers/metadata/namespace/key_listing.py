@@ -81,7 +81,7 @@ def _walk(store: Store, top: Attributes, request: ListKeys) -> tuple[list[NamedI
         is_wanted = key >= start  # if not, it is a directory on the way to `start`
         if is_wanted and (visited := visited + 1) > request.limit:
             return found, key
-        if len(key) > MAX_KEY_BYTES:
+        if len(key) > MAX_KEY_BYTES or not inode.ino:
             continue
         if not (inode.is_directory and request.recursive):
             if is_wanted:

@@ -142,6 +142,24 @@ async def test_a_copy_has_the_version_that_was_checked(shared_cluster):
         writing.tree.core.close(handle)
 
 
+async def test_a_page_of_a_snapshot_passes_a_bounded_number_of_later_names(shared_cluster):
+    async with (
+        one_bucket_twice(shared_cluster) as (bucket, _),
+        pfsfuse.connect_async(shared_cluster.config_path) as other,
+    ):
+        for key in "a/f", "z":
+            await put(bucket, key)
+        await other.create_snapshot(f"/{bucket.name}", "s")
+        for n in range(70):
+            await other.create(f"/{bucket.name}/a-{n:02}")
+        page = await bucket.tree.key_page(await bucket.lookup(".snapshots/s/"), b"", b"\0", 9, recursive=True)
+        assert (page.keys, page.resume) == ([], b"a-09")
+        assert list(await list_keys(bucket, ".snapshots/", "", "", 2)) == [
+            ".snapshots/s/a/f",
+            ".snapshots/s/z",
+        ]
+
+
 def test_a_page_takes_the_same_work_anywhere_in_a_bucket_of_any_size(tmp_path):
     database = SqliteDatabase(tmp_path)
     store, steps, ticks = Store(database), [], []

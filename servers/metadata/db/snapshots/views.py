@@ -91,13 +91,13 @@ class Views:
         ]
 
     def entries_from(self, parent: int, first: bytes) -> Iterator[DirEntry]:
-        """In the order of their names."""
+        """In the order of their names. One of another time has inode 0, so callers can bound their work."""
         if parent < FIRST_BASE:
             named = self._catalog.of(parent - FIRST_SNAPSHOT_INO)
             yield from (_entry_of(named[name]) for name in sorted(named) if name >= first)
         elif snapshot := self._catalog.showing(parent):
             while names := self._old.names_from(parent - snapshot.base, first, BATCH_ROWS):
-                yield from (entry for name in names if (entry := self.entry(parent, name)).ino)
+                yield from (self.entry(parent, name) for name in names)
                 first = names[-1] + b"\0"
 
     def _state(self, snapshot: Snapshot, ino: int) -> tuple[Attributes, int] | None:
