@@ -22,7 +22,7 @@ from tests.harness import Cluster, Mount, wait_until
 
 LEASE_S = 2.0
 RECOVERY_S = 90.0
-CAPACITY_MIB = 24
+CAPACITY_MIB = 48
 SPARE_SERVERS = 2
 LEASE_LOST = "lease ran out"  # also that of a daemon whose successor came too late
 Fault = Callable[[], str]

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import shutil
+import stat
 import sys
 import tempfile
 import time
@@ -12,10 +13,12 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from random import Random
 
+import pfsfuse
 from tests.faults.common import status_of
 from tests.faults.faults import CAPACITY_MIB, LEASE_LOST, LEASE_S, RECOVERY_S, Fault, Faults
 from tests.faults.judge import Cause, Judge
 from tests.faults.users import PAUSE_S, Users
+from tests.faults.watcher import Watcher
 from tests.faults.workloads.base import WRITERS
 from tests.harness import DAEMON_DEATHS, Cluster, wait_until
 
@@ -59,7 +62,11 @@ class FaultRun:
         assert deck, f"none of {', '.join(only)} applies to this number of replicas"
         with self._cluster as cluster, contextlib.ExitStack() as stack:
             mounts = [cluster.mount() for _ in range(WRITERS)]
-            (mounts[0] / "run").mkdir()
+            client = stack.enter_context(pfsfuse.connect(cluster.config_path))
+            client.mkdir("/run")
+            client.set_quota("/run", max_bytes=1 << 30, max_files=1 << 20)
+            self._watcher = Watcher(client, "/run")
+            stack.callback(self._watcher.stop)
             self._users = Users([mount / "run" for mount in mounts], self._seed, self._pause_s)
             stack.callback(self._abandon_users)
             self._recover(began_at := time.monotonic())
@@ -73,9 +80,12 @@ class FaultRun:
             report = self._judge.take(self._users.stop())
             for mount in cluster.mount(), *mounts:
                 self._judge.take(self._users.check_everything(mount / "run"))
+            self._watcher.compare(mounts[0] / "run", RECOVERY_S)
+            _compare_quota(client, mounts[0] / "run")
             self._conclude(began_at)
             assert not status_of(cluster).damaged_files, "the cluster reports lost blocks"
             self._tally.update({"acknowledged steps": sum(report.writes), "checks": sum(report.checks)})
+            self._tally["events watched"] = self._watcher.events
         return self._tally
 
     def _shuffled(self, deck: list[Fault]) -> Iterator[Fault]:
@@ -103,6 +113,7 @@ class FaultRun:
                 self._judge.begin(Cause.LEASE_LOST, number, fault_at)
                 self._cluster.expect_log(*LOGS_OF_A_LOST_LEASE)
         self._judge.conclude()
+        self._watcher.check()
         expected = *EXPECTED_LOGS, *self._faults.lasting_logs
         self._cluster.expect_log(*expected)
         self._cluster.check_logs()
@@ -111,6 +122,18 @@ class FaultRun:
     def _abandon_users(self) -> None:
         self._cluster.revive()  # or their last closes would wait
         self._users.kill()
+
+
+def _compare_quota(client: pfsfuse.Client, top: Path) -> None:
+    """A file without a name counts until its dead holder's lease has ended."""
+    inodes = {status.st_ino: status for status in map(Path.lstat, top.rglob("*"))}.values()
+    walked = sum(status.st_size for status in inodes if stat.S_ISREG(status.st_mode)), len(inodes)
+
+    def is_exact() -> bool:
+        (quota,) = client.list_quotas("/run")
+        return (quota.used_bytes, quota.used_files) == walked
+
+    wait_until(is_exact, f"the quota to count {walked}, as a walk does", 5 * LEASE_S)
 
 
 def run_job(seed: int, replicas: int, faults: int, only: list[str], jobs: int) -> Counter[str] | str:

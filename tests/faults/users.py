@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 
 from tests.faults.model import Undone, Violation
-from tests.faults.workloads import WORKLOADS
+from tests.faults.workloads import start_workloads
 from tests.faults.workloads.base import Workload, opened
 from tests.faults.workloads.files import HeldFiles
 
@@ -73,7 +73,7 @@ class _Workers:
         self._homes, self._pause_s, self._stopping = homes, pause_s, threading.Event()
         self._report = Report([0] * len(homes), [0] * len(homes), [], [])
         with opened(None, str(homes[0]), os.O_PATH) as home:
-            self._workloads = [workload(home) for workload in WORKLOADS]
+            self._workloads = start_workloads(home)
         # Within one kernel a read may see half of a write to a page, on any file system.
         self._turns = {(n, load): threading.Lock() for n in range(len(homes)) for load in self._workloads}
         self._threads = [

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import threading
 from collections.abc import Iterator
 from random import Random
 from typing import Protocol
@@ -42,3 +43,14 @@ def write_all(descriptor: int, data: bytes, offset: int) -> None:
     while data:
         count = os.pwrite(descriptor, data, offset)
         data, offset = data[count:], offset + count
+
+
+@contextlib.contextmanager
+def if_free(lock: threading.Lock) -> Iterator[bool]:
+    """Nobody waits for a tree, since its holder's mount may be frozen."""
+    is_free = lock.acquire(blocking=False)
+    try:
+        yield is_free
+    finally:
+        if is_free:
+            lock.release()

@@ -62,10 +62,10 @@ class OwnFiles:
     """Each writer streams into a file of its own, cuts it and extends it."""
 
     def __init__(self, home: int) -> None:
-        self._files = [_ModelledFile(home, f"own-{n}", lambda _, n=n: n) for n in range(WRITERS)]
+        self.files = [_ModelledFile(home, f"own-{n}", lambda _, n=n: n) for n in range(WRITERS)]
 
     def write(self, home: int, writer: int, random: Random) -> None:
-        file = self._files[writer]
+        file = self.files[writer]
         with opened(home, file.model.name, random.choice((os.O_WRONLY, os.O_RDWR))) as descriptor:
             cut = range(0)
             if random.random() < 0.4:
@@ -83,7 +83,7 @@ class OwnFiles:
         file.model.acknowledge(units)
 
     def check(self, home: int, mount: int, random: Random | None) -> None:
-        for file in [random.choice(self._files)] if random else self._files:
+        for file in [random.choice(self.files)] if random else self.files:
             file.check(home, mount, random)
 
 

@@ -12,7 +12,7 @@ from random import Random
 from typing import NamedTuple
 
 from tests.faults.model import NOTHING, UNIT, Undone, Violation, stamp_of, unit_bytes
-from tests.faults.workloads.base import WRITERS, opened, read_file, stamps, write_all
+from tests.faults.workloads.base import WRITERS, if_free, opened, read_file, stamps, write_all
 
 MAX_TREES = 3  # of one writer
 DIRECTORY, FILE, SYMLINK = stat.S_IFDIR | 0o700, stat.S_IFREG | 0o600, stat.S_IFLNK | 0o777
@@ -107,7 +107,7 @@ class Trees:
                 own.append(tree)
                 _unpack(home, tree, random)
         elif judged := [tree for tree in own if not tree.steps]:
-            with _if_free(judged[0].lock) as is_free:
+            with if_free(judged[0].lock) as is_free:
                 if is_free:
                     _remove(home, judged[0])
 
@@ -117,7 +117,7 @@ class Trees:
         if random and others:
             others = [tree for tree in others if tree.steps] or [random.choice(others)]
         for tree in others:
-            with _if_free(tree.lock) as is_free:
+            with if_free(tree.lock) as is_free:
                 if is_free:
                     _judge(home, tree)
                 else:  # looking takes the directories from their writer in mid-work
@@ -224,17 +224,6 @@ def _check_content(home: int, tree: _Tree, path: str) -> None:
 def _content_of(name: str) -> tuple[int, int]:
     stamp, units = name.removeprefix("f").split("-")
     return int(stamp), int(units)
-
-
-@contextlib.contextmanager
-def _if_free(lock: threading.Lock) -> Iterator[bool]:
-    """Nobody waits for a tree, since its holder's mount may be frozen."""
-    is_free = lock.acquire(blocking=False)
-    try:
-        yield is_free
-    finally:
-        if is_free:
-            lock.release()
 
 
 @contextlib.contextmanager
