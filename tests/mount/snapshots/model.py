@@ -83,9 +83,10 @@ class Model:
     def walk(self, *, snapshots: bool = False) -> Iterator[tuple[Name, Node]]:
         return self.root.walk(Name(), snapshots=snapshots)
 
-    def use_of(self, directory: Node) -> Use:
+    def use_of(self, directory: Node, open_files: list[Node] | None = None) -> Use:
+        open_files = self.open_files if open_files is None else open_files
         below = {node for _, node in directory.walk(Name())} - {directory}
-        below |= {node for node in self.open_files if not node.nlink and directory in node.last_quotas}
+        below |= {node for node in open_files if not node.nlink and directory in node.last_quotas}
         return sum(len(node.data) for node in below if node.is_file), len(below)
 
     def quotas_above(self, name: Name) -> tuple[Node, ...]:
@@ -97,10 +98,12 @@ class Model:
         nodes = {node for _, node in self.walk()} | set(self.open_files)
         saved = {node: {key: copy.copy(value) for key, value in vars(node).items()} for node in nodes}
         before = {node: self.use_of(node) for node in nodes if node.limits}
+        nameless = [node for node in self.open_files if not node.nlink]
         try:
             yield
             for node, use in before.items():
-                for old, new, limit in zip(use, self.use_of(node), node.limits, strict=True):
+                # A rename may use the room of the file that it replaces, even if that is open.
+                for old, new, limit in zip(use, self.use_of(node, nameless), node.limits, strict=True):
                     if new > max(old, limit):
                         raise refuse(errno.EDQUOT)
         except OSError:

@@ -149,6 +149,7 @@ class RandomRun:
                 raise NothingToDo  # the kernel refuses ranges that overlap
             self._note(f"from {name} at {start}")
             self._transfer(
+                descriptor,
                 node,
                 offset,
                 data,
@@ -225,8 +226,6 @@ class RandomRun:
         kind = self._random.choice((stat.S_ISREG, stat.S_ISDIR))
         source = self._pick(lambda node: kind(node.mode), snapshots=self._random.random() < 0.6)
         name = self._new_name()
-        if source in name.parents:
-            raise NothingToDo
         self._both(
             lambda: self._model.clone(source, name),
             self._client.clone,
@@ -326,9 +325,11 @@ class RandomRun:
         return _outcome(attempt)
 
     def _write(self, descriptor: int, node: Node, offset: int, data: bytes) -> None:
-        self._transfer(node, offset, data, lambda: os.pwrite(descriptor, data, offset))
+        self._transfer(descriptor, node, offset, data, lambda: os.pwrite(descriptor, data, offset))
 
-    def _transfer(self, node: Node, offset: int, data: bytes, call: Callable[[], int]) -> None:
+    def _transfer(
+        self, descriptor: int, node: Node, offset: int, data: bytes, call: Callable[[], int]
+    ) -> None:
         """It may stop short, but must not fail unless the whole would pass a limit."""
         self._note(f"{len(data)} bytes at {offset}")
         counts: list[int] = []
@@ -340,6 +341,7 @@ class RandomRun:
             assert self._predict(lambda: node.write(offset, data[: counts[0]])) == "ok", "a limit was passed"
         else:
             assert found == self._predict(lambda: node.write(offset, data), keep=False)
+            _compare_data("the file", os.pread(descriptor, 1 << 20, 0), node.data)
 
     @contextlib.contextmanager
     def _opened(self, name: Name | None = None) -> Iterator[tuple[int, Node]]:

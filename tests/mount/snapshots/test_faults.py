@@ -94,6 +94,18 @@ def test_a_clone_appears_whole_though_the_server_is_killed(shared_cluster, pair,
         wait_until(lambda: count("inodes") == whole and not count("drafts"), "the first try to go", 60)
 
 
+def test_fsync_of_a_copy_waits_for_a_file_server_that_is_away(shared_cluster, pair, programs):
+    shell("head -c 3M /dev/zero >file; cp file copy", pair[0])
+    program = programs()
+    descriptor = program(os.open, pair[0] / "copy", os.O_RDONLY)
+    shared_cluster.kill("fileserver-1")
+    program.start(os.fsync, descriptor)
+    wait_until(lambda: not status_of(shared_cluster).file_servers[1].up, "the death to be noticed")
+    assert not program.finishes_within(0.3)
+    shared_cluster.restart("fileserver-1")
+    program.result()
+
+
 def test_a_dead_clients_room_returns(shared_cluster, pair, client, here, programs):
     client.set_quota(here, max_bytes=MIB, max_files=10)
     doomed, program = shared_cluster.mount(), programs()

@@ -2,6 +2,9 @@
 
 import contextlib
 import os
+import subprocess
+import sys
+from functools import partial
 
 import pytest
 
@@ -20,7 +23,7 @@ SETTINGS = {"block_size": BLOCK, "stripe_size": 4 * BLOCK, "cache_size": 32 * BL
 
 @pytest.mark.timeout(180 * (1 + LAST_SEED - FIRST_SEED))
 @pytest.mark.parametrize(("database", "replicas"), [("sqlite", 1), ("postgresql", 3)])
-def test_random_changes_match_a_model_that_copies_everything(tmp_path, database, replicas):
+def test_random_changes_match_a_model_that_copies_everything(tmp_path, database, replicas, programs):
     with contextlib.ExitStack() as stack:
         if database == "postgresql":
             database = stack.enter_context(running_postgres()).new_database()
@@ -28,11 +31,13 @@ def test_random_changes_match_a_model_that_copies_everything(tmp_path, database,
         cluster = stack.enter_context(Cluster(tmp_path, settings=settings))
         mounts = cluster.mount(), cluster.mount()
         client = stack.enter_context(pfsfuse.connect(cluster.config_path))
+        starter, up = programs(), [sys.executable, "-m", "pfsfuse", "up", tmp_path]
 
         def check_or_crash() -> None:
             run_pfs("fsck", cluster.config_path)
             if IS_LONG and seed % 4 == 0:
-                cluster.restart("metadata")
+                cluster.kill("metadata")
+                starter(partial(subprocess.run, capture_output=True, check=True), up)
 
         for seed in range(FIRST_SEED, LAST_SEED + 1):
             client.mkdir("/run", 0o755)

@@ -228,3 +228,27 @@ def test_a_file_stops_counting_though_its_remover_knew_it_by_an_older_name(pair,
     (b / "old").rename(b / "new")
     shell(removal, a)
     assert use_of(client, here) == (0, 1)
+
+
+def test_a_rename_over_a_file_frees_it_at_once(pair, client, here):
+    a, b = pair
+    shell("mkdir full; truncate -s 1000 full/file; truncate -s 900 smaller; truncate -s 1001 larger", a)
+    client.set_quota(f"{here}/full", max_bytes=1000, max_files=1)
+    assert (a / "full/file").stat().st_size == 1000  # a mount that merely caches it keeps nothing counted
+    with fails(errno.EDQUOT):
+        (b / "larger").rename(b / "full/file")
+    (b / "smaller").rename(b / "full/file")
+    assert use_of(client, f"{here}/full") == (900, 1)
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_a_refused_write_leaves_no_byte_in_the_kernels_cache(pair, client, here, is_cached):
+    a, b = pair
+    (b / "file").write_bytes(old := os.urandom(18_000))
+    client.set_quota(here, max_bytes=20_000)
+    with (a / "file").open("r+b", buffering=0) as file:
+        assert not is_cached or file.readall() == old
+        with fails(errno.EDQUOT):
+            os.pwrite(file.fileno(), bytes(80_000), 0)
+        assert os.pread(file.fileno(), 80_000, 0) == old
+    assert (a / "file").read_bytes() == old
