@@ -12,7 +12,7 @@ BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "README.md").read_text(), r
 
 
 def test_the_examples(tmp_path):
-    script = ["trap 'fusermount3 -uz a; fusermount3 -uz b; pfs down cluster' ERR"]
+    script = ["trap 'kill $(jobs -p) || true; fusermount3 -uz a; fusermount3 -uz b; pfs down cluster' ERR"]
     for language, text in BLOCKS:
         if language == "python":
             script += [f"python - <<'END'\n{text}END"] * 2  # a reader may well run it again
@@ -22,7 +22,7 @@ def test_the_examples(tmp_path):
     output = shell(
         "\n".join(script), tmp_path, env=os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}
     )
-    assert [line for line in output.splitlines() if "hello" in line] == ["hello", "b'hello'", "b'hello'"]
+    assert [line for line in output.splitlines() if "hello" in line] == ["hello"] * 2 + ["b'hello'"] * 2
 
 
 def test_the_make_targets_and_pages_exist():
