@@ -105,6 +105,8 @@ class Handlers(FileHandlers):
             opens.running[inode.ino] -= 1
             if not opens.running[inode.ino]:
                 del opens.running[inode.ino]
+        if file.node.is_inherited and not inode.attributes.nlink:
+            self._core.table.evict([inode])  # pruning spared it while it was open
         self._core.close(file.handle)
         if inode.ino in opens.reported:
             opens.report(inode)

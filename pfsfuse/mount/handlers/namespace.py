@@ -230,7 +230,7 @@ class NameHandlers(AttributeHandlers):
 
     def _evict_if_nameless(self, node: Node | None) -> None:
         """A name that another mount took away has only expired here, and would keep the inode alive."""
-        if node and node.dentries and not node.inode.attributes.nlink:
+        if node and (node.dentries or node.is_inherited) and not node.inode.attributes.nlink:
             self._core.table.evict([node.inode])
 
     async def _rename(self, request: Request, names: list[bytes], new_parent_id: int, flags: int) -> bytes:

@@ -27,6 +27,7 @@ class Node:
     lookups: int = 0
     dentries: tuple[Dentry, ...] = ()  # its names in the kernel, timed out or not
     names_until: float = 0.0  # the kernel may use them without asking until then
+    is_inherited: bool = False  # from an earlier daemon, so it may have names that `dentries` lacks
     is_linkable: bool = False  # made by O_TMPFILE, and not yet given a name
     has_unguarded_acl: bool = False  # the kernel cached its access control list while no token covered it
     pages: PageState | None = None

@@ -148,7 +148,8 @@ class Takeover:
                 counts.discard(ino)
         unattended.drain(device.state.device, partial(forget_in, self._ledger))
         for inode in await self._hold(list(counts)):
-            parts.nodes.hold(inode).lookups = counts.get(inode.ino)[0]
+            node = parts.nodes.hold(inode)
+            node.lookups, node.is_inherited = counts.get(inode.ino)[0], True
         for ino in counts:
             if ino not in parts.nodes.by_ino:
                 counts.discard(ino)

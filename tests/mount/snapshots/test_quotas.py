@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.cluster.api_rig import BLOCK, MIB, fails
+from tests.faults.faults import run_pfs
 from tests.harness import wait_until
 from tests.mount.tools import NOBODY, Counted, shell
 from tests.snapshots import connect_as_nobody, stored, use_of
@@ -252,3 +253,22 @@ def test_a_refused_write_leaves_no_byte_in_the_kernels_cache(pair, client, here,
             os.pwrite(file.fileno(), bytes(80_000), 0)
         assert os.pread(file.fileno(), 80_000, 0) == old
     assert (a / "file").read_bytes() == old
+
+
+def test_a_file_stops_counting_though_only_an_earlier_daemon_knew_its_name(
+    shared_mounts, pair, client, here, programs
+):
+    a, b = pair
+    client.set_quota(here, max_files=10)
+    program = programs()
+    closed, *held = (program(os.open, a / f"old-{number}", os.O_CREAT) for number in range(3))
+    for number in range(3):
+        (b / f"old-{number}").rename(b / f"new-{number}")
+    run_pfs("remount", shared_mounts[0])
+    program(os.close, closed)
+    for path in a / "new-0", a / "new-1", b / "new-2":
+        path.unlink()
+    assert use_of(client, here) == (0, 2)
+    for descriptor in held:
+        program(os.close, descriptor)
+    wait_until(lambda: use_of(client, here) == (0, 0), "the closed files to stop counting")
