@@ -5,7 +5,7 @@ import copy
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath as Name
 
@@ -83,7 +83,7 @@ class Model:
     def walk(self, *, snapshots: bool = False) -> Iterator[tuple[Name, Node]]:
         return self.root.walk(Name(), snapshots=snapshots)
 
-    def use_of(self, directory: Node, open_files: list[Node] | None = None) -> Use:
+    def use_of(self, directory: Node, open_files: Collection[Node] | None = None) -> Use:
         open_files = self.open_files if open_files is None else open_files
         below = {node for _, node in directory.walk(Name())} - {directory}
         below |= {node for node in open_files if not node.nlink and directory in node.last_quotas}
@@ -102,9 +102,10 @@ class Model:
         try:
             yield
             for node, use in before.items():
-                # A rename may use the room of the file that it replaces, even if that is open.
-                for old, new, limit in zip(use, self.use_of(node, nameless), node.limits, strict=True):
-                    if new > max(old, limit):
+                # What a rename brings in must fit once the file that it replaces is gone, open or not.
+                uses = use, self.use_of(node, nodes), self.use_of(node, nameless)
+                for old, with_replaced, new, limit in zip(*uses, node.limits, strict=True):
+                    if with_replaced > old and new > limit:
                         raise refuse(errno.EDQUOT)
         except OSError:
             keep = False
