@@ -192,7 +192,10 @@ class KernelCache(InvalidationHooks):
             if not (inode.attributes.nlink and (device.can_prune() or inode.directory or inode.handles)):
                 calls += [partial(self._delete_name, node, dentry) for dentry in node.dentries]
         if nodes and device.can_prune():
-            calls.append(partial(device.prune, list(nodes)))
+            # First too: deleting a name waits for its directory's lock, and a create that holds
+            # that lock may be waiting for this file's room in a quota.
+            prune = partial(device.prune, list(nodes))
+            calls = [prune, *calls, prune] if calls else [prune]
         return self._threads.start(calls, Condition()) if calls else None
 
     @staticmethod
