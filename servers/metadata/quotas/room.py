@@ -2,7 +2,7 @@
 
 import errno
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import trio
@@ -56,6 +56,7 @@ class RoomLender:
         self._delegations, self._dispatcher, self._nursery = delegations, dispatcher, nursery
         self._accounts: dict[int, _Account] = {}
         self._asked_at: dict[Job, float] = {}  # the jobs that have had the clients report
+        self._waits_since: dict[Job, float] = {}  # for removed files to go, however often it asks again
         self._orphaned_at: dict[int, float] = {}  # when each was first seen
         self._ids = itertools.count(1)
         dispatcher.route(Grow, self._grow)
@@ -84,11 +85,14 @@ class RoomLender:
         if short:
             if any(self._account(key).lent for key in short):
                 self._asked_at.pop(job, None)
-            self.make_exact(job, short, subject)
+            self.make_exact(job, short, (subject, replaced.ino if replaced else 0))
             raise fail(errno.EDQUOT, f"the quota on {('bytes', 'files')[min(short.values())]} is used up")
 
-    def make_exact(self, job: Job, keys: Iterable[int], subject: int = 0) -> None:
-        """Raises `Blocked` until the quotas' use has every call that returned before the job's first try."""
+    def make_exact(self, job: Job, keys: Iterable[int], own: Container[int] = ()) -> None:
+        """Raises `Blocked` until the quotas' use has every call that returned before the job's first try.
+
+        It does not wait for the job's `own` inodes to go.
+        """
         keys, now = set(keys), trio.current_time()
         if job not in self._asked_at:
             self._asked_at = {other: at for other, at in self._asked_at.items() if not other.over} | {
@@ -97,7 +101,11 @@ class RoomLender:
             for key in keys:
                 self._recall(key)
         self._wait_for_recalls(job, keys)
-        if self._may_free_soon(keys, subject, now - self._asked_at[job] < CLOSE_WITHIN_S):
+        self._waits_since = {job: now} | {
+            other: at for other, at in self._waits_since.items() if not other.over
+        }
+        waited_s = now - self._waits_since[job]
+        if waited_s < FORGET_WITHIN_S and self._may_free_soon(keys, own, waited_s < CLOSE_WITHIN_S):
             self._tokens.withdraw(job)
             self._nursery.start_soon(self._retry_soon, job)
             raise Blocked
@@ -185,12 +193,12 @@ class RoomLender:
             if not account.lent:
                 del self._accounts[key]
 
-    def _may_free_soon(self, keys: set[int], subject: int, expects_closes: bool) -> bool:
+    def _may_free_soon(self, keys: set[int], own: Container[int], expects_closes: bool) -> bool:
         now, orphans = trio.current_time(), self._store.orphans()
         self._orphaned_at = {ino: self._orphaned_at.get(ino, now) for ino in orphans}
         return any(
             (expects_closes or now < at + FORGET_WITHIN_S)
-            and ino != subject
+            and ino not in own
             and (inode := self._store.committed(ino))
             and not (inode.nlink or keys.isdisjoint(inode.quotas))
             for ino, at in self._orphaned_at.items()

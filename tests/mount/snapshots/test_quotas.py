@@ -170,10 +170,21 @@ def test_an_unlinked_file_counts_until_it_is_closed(pair, client, here):
 
 def test_room_is_there_as_soon_as_a_removal_returns(pair, client, here):
     client.set_quota(here, max_bytes=5000, max_files=1)
-    for writer, reader, remover in itertools.product(pair, repeat=3):
-        (writer / "file").write_bytes(bytes(5000))
-        assert len((reader / "file").read_bytes()) == 5000
-        (remover / "file").unlink()
+    for number, (writer, reader, remover) in enumerate(itertools.product(pair, repeat=3)):
+        (writer / str(number)).write_bytes(bytes(5000))
+        assert len((reader / str(number)).read_bytes()) == 5000
+        (remover / str(number)).unlink()
+
+
+def test_refused_renames_over_files_do_not_wait_for_each_other(pair, client, here):
+    shell("mkdir -p full/{0,1} {0,1}; touch full/{0,1}/file; truncate -s 2 {0,1}/file", pair[0])
+    client.set_quota(f"{here}/full", max_bytes=1)
+
+    def rename(side):
+        return until_refused(lambda _: (pair[side] / f"{side}/file").rename(pair[side] / f"full/{side}/file"))
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(rename, (0, 1))) == [0, 0]
 
 
 def test_far_over_the_limit_all_but_growth_works(pair, client, here):
