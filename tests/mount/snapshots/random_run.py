@@ -123,6 +123,8 @@ class RandomRun:
         with self._opened() as (descriptor, node):
             if not node.data:
                 raise NothingToDo
+            # A mount may cache pages under read tokens until a page fault shows it the mapping.
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
             with mmap.mmap(descriptor, len(node.data)) as mapping:
                 for _ in range(2):
                     offset, byte = self._random.randrange(len(node.data)), self._random.randbytes(1)
