@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
-from pfsfuse.servers.metadata.db import change_log_tables
+from pfsfuse.servers.metadata.db.watch import change_log_tables
 
 FORMAT_VERSION = 2
 Row = tuple[Any, ...]

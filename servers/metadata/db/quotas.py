@@ -26,6 +26,11 @@ def counted_bytes(inode: Attributes) -> int:
     return inode.size if inode.recipe else 0
 
 
+def is_counted(inode: Attributes) -> bool:
+    """A removed directory holds nothing, and a kernel may keep it for as long as it likes."""
+    return bool(inode.nlink) or not inode.is_directory
+
+
 class QuotaTable:
     """All quotas, in memory. A quota's use is always the sum over the inodes whose `quotas` list it.
 
@@ -44,7 +49,7 @@ class QuotaTable:
         return ids and tuple([key for key in ids if key in self.by_id])
 
     def count(self, inode: Attributes, sign: int) -> None:
-        for key in inode.quotas:
+        for key in inode.quotas if is_counted(inode) else ():
             self.correct(key, sign * counted_bytes(inode), sign)
 
     def correct(self, key: int, added_bytes: int, added_files: int) -> None:

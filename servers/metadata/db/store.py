@@ -167,7 +167,7 @@ class Store:
             check_changeable(attributes)
             if old := self.committed(attributes.ino):
                 self.history.before_put(old, attributes)
-                if old.size != attributes.size or old.quotas != attributes.quotas:
+                if old.size != attributes.size or old.quotas != attributes.quotas or not attributes.nlink:
                     self.quotas.count(old, -1)
                     self.quotas.count(attributes, 1)
         self._staged[attributes.ino] = attributes

@@ -7,7 +7,8 @@ from pfsfuse.errors import fail
 from pfsfuse.protocol.messages.stores import Enrol
 from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.handshake import Refused, ServerIdentity
-from pfsfuse.servers.metadata.db import file_system, servers
+from pfsfuse.servers.metadata.db import file_system
+from pfsfuse.servers.metadata.db.fileservers import servers
 from pfsfuse.servers.metadata.db.store import Store
 
 log = logging.getLogger(__name__)

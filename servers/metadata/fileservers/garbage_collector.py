@@ -7,7 +7,7 @@ import trio
 from msgspec.structs import replace
 
 from pfsfuse.protocol.messages.data import MAX_DESCRIBED, Delete, Truncate
-from pfsfuse.servers.metadata.db import garbage
+from pfsfuse.servers.metadata.db.fileservers import garbage
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.registry import Member, ServerRegistry
 

@@ -4,7 +4,7 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.ranges import EVERYTHING, Range
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.servers.metadata.db import repairs
+from pfsfuse.servers.metadata.db.fileservers import repairs
 from pfsfuse.servers.metadata.db.inode_scan import PAGE, entries_after, for_each
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.replication.resync import ReplicaResync, windows

@@ -16,8 +16,8 @@ from pfsfuse.protocol.messages.metadata import FileServer
 from pfsfuse.protocol.recipe import Recipe
 from pfsfuse.rpc.channel import Channel
 from pfsfuse.rpc.message_sets import DATA
-from pfsfuse.servers.metadata.db import servers
-from pfsfuse.servers.metadata.db.servers import ACTIVE, DRAINING, REMOVED
+from pfsfuse.servers.metadata.db.fileservers import servers
+from pfsfuse.servers.metadata.db.fileservers.servers import ACTIVE, DRAINING, REMOVED
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.enrolment import Enrolment
 

@@ -59,7 +59,7 @@ class Directories:
                 if isinstance(request, wire.Link | wire.Remove) and request.expected and inode.recipe:
                     # Its writers commit first, which changes what the rule compares.
                     change.demands[-1] = Demand(ino, ATTRIBUTES | NAMES, writers_of(ino).take)
-                if not inode.nlink:
+                if not (inode.nlink or inode.is_directory):
                     change.replaced = inode
                 change.alters_layouts |= inode.is_directory and self._inherits_anew(inode)
             elif ino != effect.added:

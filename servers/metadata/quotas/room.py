@@ -200,7 +200,7 @@ class RoomLender:
             (expects_closes or now < at + FORGET_WITHIN_S)
             and ino not in own
             and (inode := self._store.committed(ino))
-            and not (inode.nlink or keys.isdisjoint(inode.quotas))
+            and not (inode.nlink or inode.is_directory or keys.isdisjoint(inode.quotas))
             for ino, at in self._orphaned_at.items()
         )
 

@@ -10,7 +10,7 @@ from pfsfuse.protocol.messages.data import Blocks
 from pfsfuse.protocol.messages.membership import ReportDamage
 from pfsfuse.protocol.ranges import EVERYTHING, Range, RangeSet
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.servers.metadata.db import damage
+from pfsfuse.servers.metadata.db.fileservers import damage
 from pfsfuse.servers.metadata.db.inode_scan import PAGE
 from pfsfuse.servers.metadata.fileservers.registry import Member
 from pfsfuse.servers.metadata.namespace.change import Change, writers_of

@@ -13,8 +13,8 @@ from pfsfuse.protocol.attributes import Attributes
 from pfsfuse.protocol.messages.data import Delete, Describe, Sync, Truncate
 from pfsfuse.protocol.ranges import EVERYTHING
 from pfsfuse.protocol.recipe import Columns, Recipe
-from pfsfuse.servers.metadata.db import repairs
-from pfsfuse.servers.metadata.db.garbage import remove_garbage
+from pfsfuse.servers.metadata.db.fileservers import repairs
+from pfsfuse.servers.metadata.db.fileservers.garbage import remove_garbage
 from pfsfuse.servers.metadata.db.inode_scan import for_each
 from pfsfuse.servers.metadata.namespace.change import Change, content_of, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within

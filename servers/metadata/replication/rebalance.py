@@ -15,7 +15,7 @@ from pfsfuse.protocol.messages import membership as wire
 from pfsfuse.protocol.messages.base import Done
 from pfsfuse.protocol.recipe import Columns, Recipe
 from pfsfuse.servers.metadata.db.counters import REBALANCING, counter, set_counter
-from pfsfuse.servers.metadata.db.garbage import has_garbage
+from pfsfuse.servers.metadata.db.fileservers.garbage import has_garbage
 from pfsfuse.servers.metadata.db.inode_scan import for_each, inode_pages
 from pfsfuse.servers.metadata.fileservers.placement import column_bytes
 from pfsfuse.servers.metadata.fileservers.registry import ACTIVE

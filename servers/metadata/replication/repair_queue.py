@@ -10,9 +10,9 @@ from msgspec.structs import replace
 
 from pfsfuse.protocol.ranges import EVERYTHING, INFINITY, RangeSet
 from pfsfuse.protocol.recipe import Recipe
-from pfsfuse.servers.metadata.db import repairs
+from pfsfuse.servers.metadata.db.fileservers import repairs
+from pfsfuse.servers.metadata.db.fileservers.repairs import Repair
 from pfsfuse.servers.metadata.db.inode_scan import PAGE, for_each
-from pfsfuse.servers.metadata.db.repairs import Repair
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, content_of, writers_of
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.replication.resync import ColumnResync, ReplicaResync

@@ -19,8 +19,8 @@ from pfsfuse.servers.metadata.db.session_tables import SessionTables, Writer
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.fileservers.placement import Placement
 from pfsfuse.servers.metadata.namespace.directories import Directories
-from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.offers import Offers
+from pfsfuse.servers.metadata.sessions.fencing import Fencing
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Dispatcher, Peer
 from pfsfuse.servers.metadata.tokens.manager import TokenManager

@@ -20,9 +20,9 @@ from pfsfuse.servers.metadata.namespace.change import Change
 from pfsfuse.servers.metadata.namespace.directories import Directories
 from pfsfuse.servers.metadata.namespace.files import Files
 from pfsfuse.servers.metadata.quotas.room import RoomLender
-from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.offers import Offers
-from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
+from pfsfuse.servers.metadata.sessions.fencing import Fencing
+from pfsfuse.servers.metadata.sessions.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.tokens.barriers import WriteBarriers
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job

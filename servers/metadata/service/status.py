@@ -14,15 +14,15 @@ from pfsfuse.monitoring import text
 from pfsfuse.protocol.attributes import ROOT
 from pfsfuse.protocol.messages import status as admin
 from pfsfuse.protocol.messages.metadata import EXCLUSIVE, Acquire, GetSpace, SetLock, Space
-from pfsfuse.servers.metadata.db import repairs
 from pfsfuse.servers.metadata.db.counters import LAST_BACKUP, REBALANCING, counter
-from pfsfuse.servers.metadata.db.damage import count_damaged
 from pfsfuse.servers.metadata.db.database import Database
-from pfsfuse.servers.metadata.db.garbage import count_garbage
+from pfsfuse.servers.metadata.db.fileservers import repairs
+from pfsfuse.servers.metadata.db.fileservers.damage import count_damaged
+from pfsfuse.servers.metadata.db.fileservers.garbage import count_garbage
 from pfsfuse.servers.metadata.fileservers.placement import usable_bytes
 from pfsfuse.servers.metadata.fileservers.registry import ACTIVE
 from pfsfuse.servers.metadata.service.context import Context
-from pfsfuse.servers.metadata.service.sessions import Sessions
+from pfsfuse.servers.metadata.sessions.leases import Sessions
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
 

@@ -17,7 +17,7 @@ from pfsfuse.servers.metadata.db.snapshots.catalog import Snapshot
 from pfsfuse.servers.metadata.fileservers.registry import Member
 from pfsfuse.servers.metadata.namespace.change import Change, attributes_of, commits_of, names_of
 from pfsfuse.servers.metadata.service.context import Context
-from pfsfuse.servers.metadata.service.fencing import Fencing
+from pfsfuse.servers.metadata.sessions.fencing import Fencing
 from pfsfuse.servers.metadata.snapshots.usage import exclusive_bytes
 from pfsfuse.servers.metadata.tokens.barriers import WriteBarriers
 from pfsfuse.servers.metadata.tokens.delegations import Delegations

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import msgspec
 
 from pfsfuse.protocol.messages.watch import Event
-from pfsfuse.servers.metadata.db.change_log import ChangeLog, LogRow
+from pfsfuse.servers.metadata.db.watch.change_log import ChangeLog, LogRow
 from pfsfuse.servers.metadata.watch.batch import Batch, decode_batch
 from pfsfuse.servers.metadata.watch.cursor import Cursor, must_rescan, parse, spell
 from pfsfuse.servers.metadata.watch.view import BatchView, Viewer

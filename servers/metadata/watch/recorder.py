@@ -9,8 +9,8 @@ from pfsfuse.protocol.messages.base import Message
 from pfsfuse.protocol.messages.metadata import DirEntry
 from pfsfuse.protocol.messages.watch import EventKind
 from pfsfuse.protocol.rules.effect import Effect
-from pfsfuse.servers.metadata.db.change_log import ChangeLog
 from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.db.watch.change_log import ChangeLog
 from pfsfuse.servers.metadata.watch.batch import (
     EMPTY_BATCH,
     NOWHERE,

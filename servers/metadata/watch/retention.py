@@ -7,8 +7,8 @@ import time
 import trio
 
 from pfsfuse.config import Config
-from pfsfuse.servers.metadata.db.change_log import ChangeLog
 from pfsfuse.servers.metadata.db.database import Database
+from pfsfuse.servers.metadata.db.watch.change_log import ChangeLog
 from pfsfuse.system.condition import Condition
 
 log = logging.getLogger(__name__)

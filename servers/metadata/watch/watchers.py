@@ -9,8 +9,8 @@ import trio
 from pfsfuse.errors import fail
 from pfsfuse.protocol.attributes import FIRST_SNAPSHOT_INO
 from pfsfuse.protocol.messages.watch import EventPage, ReadEvents
-from pfsfuse.servers.metadata.db.change_log import ChangeLog
 from pfsfuse.servers.metadata.db.store import Store
+from pfsfuse.servers.metadata.db.watch.change_log import ChangeLog
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.watch.cursor import Cursor, must_rescan, parse
 from pfsfuse.servers.metadata.watch.pages import PageReader

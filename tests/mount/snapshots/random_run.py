@@ -98,13 +98,11 @@ class RandomRun:
 
     def remove(self, name: Name | None = None) -> None:
         name = name or self._pick(self._is_below_root)
-        self._before_removing(name)
         call = os.rmdir if self._model[name].is_directory else os.unlink
         self._both(lambda: self._model.remove(name), call, self._home / name)
 
     def rename(self) -> None:
         source, name = self._pick(self._is_below_root), self._name()
-        self._before_removing(name)
         self._both(
             lambda: self._model.rename(source, name), os.rename, self._home / source, self._home / name
         )
@@ -265,12 +263,6 @@ class RandomRun:
 
     def compare_quota(self) -> None:
         assert not (wrong := self._wrong_quotas()), wrong
-
-    def _before_removing(self, name: Name) -> None:
-        """As on a local disk, an open file keeps alive the directory that it was opened in."""
-        node = self._model[name.parent].entries.get(name.name)
-        while node and node.is_directory and not (node.entries or node.snapshots) and self._held:
-            self.close()
 
     def _wrong_quotas(self) -> list[str]:
         return [

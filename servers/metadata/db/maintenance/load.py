@@ -17,7 +17,7 @@ from pfsfuse.servers.metadata.db.counters import (
     set_counter,
 )
 from pfsfuse.servers.metadata.db.database import SESSION_TABLES, TABLES, Database
-from pfsfuse.servers.metadata.db.servers import ACTIVE, DRAINING
+from pfsfuse.servers.metadata.db.fileservers.servers import ACTIVE, DRAINING
 from pfsfuse.servers.metadata.db.store import decode_attributes, encode_attributes
 
 # Left out, so a truncation waits for the file's first use, and a copy that is in use again by now stays.

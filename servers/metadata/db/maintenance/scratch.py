@@ -10,7 +10,7 @@ from pfsfuse.protocol.attributes import ROOT, Attributes
 from pfsfuse.protocol.ranges import Range, units_of
 from pfsfuse.servers.metadata.db.database import BATCH_ROWS, Row
 from pfsfuse.servers.metadata.db.maintenance.scan import Barrier, Scan, scanning
-from pfsfuse.servers.metadata.db.quotas import counted_bytes, decode_quota
+from pfsfuse.servers.metadata.db.quotas import counted_bytes, decode_quota, is_counted
 from pfsfuse.servers.metadata.db.snapshots.catalog import decode_snapshot
 from pfsfuse.servers.metadata.db.store import Store, decode_attributes
 
@@ -169,7 +169,7 @@ class ScratchDatabase:
                 self._max_width = max(self._max_width, len(recipe.columns))
             if not objects_only:
                 nodes.append(self._node(inode))
-                members += [(ino, quota) for quota in inode.quotas]
+                members += [(ino, quota) for quota in inode.quotas if is_counted(inode)]
         self.inodes += len(rows)
         self.last_ino = max(self.last_ino, *(row[0] for row in rows))
         self._insert("nodes", nodes)

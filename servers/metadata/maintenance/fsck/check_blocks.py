@@ -22,7 +22,7 @@ from pfsfuse.protocol.messages.maintenance import Verdict
 from pfsfuse.protocol.ranges import Range, RangeSet
 from pfsfuse.protocol.recipe import ObjectRef, Recipe
 from pfsfuse.servers.metadata.db.counters import RESTORED_GENERATION, counter
-from pfsfuse.servers.metadata.db.damage import note_damage
+from pfsfuse.servers.metadata.db.fileservers.damage import note_damage
 from pfsfuse.servers.metadata.db.maintenance import live
 from pfsfuse.servers.metadata.db.maintenance.scratch import ScratchDatabase
 from pfsfuse.servers.metadata.maintenance.fsck.channels import CheckChannels

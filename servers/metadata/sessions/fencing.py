@@ -11,7 +11,7 @@ from pfsfuse.servers.metadata.db.session_tables import ProvisionalCommit, Sessio
 from pfsfuse.servers.metadata.db.store import Store
 from pfsfuse.servers.metadata.namespace.extents import extents_within
 from pfsfuse.servers.metadata.namespace.files import Files
-from pfsfuse.servers.metadata.service.provisional import ProvisionalCommits
+from pfsfuse.servers.metadata.sessions.provisional import ProvisionalCommits
 from pfsfuse.servers.metadata.tokens.dispatcher import Blocked, Dispatcher, Job
 from pfsfuse.servers.metadata.tokens.manager import TokenManager
 from pfsfuse.servers.metadata.watch.recorder import Recorder

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pfsfuse.servers.metadata.db.database import Database
-from pfsfuse.servers.metadata.db.servers import REMOVED
+from pfsfuse.servers.metadata.db.fileservers.servers import REMOVED
 
 
 def garbage_on(database: Database, server: str, after: int, limit: int) -> list[int]:

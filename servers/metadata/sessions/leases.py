@@ -15,7 +15,7 @@ from pfsfuse.servers.metadata.db import unclean_shutdown
 from pfsfuse.servers.metadata.db.session_tables import SessionTables
 from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
 from pfsfuse.servers.metadata.service.context import Context
-from pfsfuse.servers.metadata.service.fencing import Fencing
+from pfsfuse.servers.metadata.sessions.fencing import Fencing
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Job, Peer
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks

@@ -13,9 +13,9 @@ from pfsfuse.protocol.messages.metadata import Entry, Grant, MetadataReply, Take
 from pfsfuse.servers.metadata.db.session_tables import SessionTables
 from pfsfuse.servers.metadata.service.change_streams import ChangeStreams
 from pfsfuse.servers.metadata.service.context import Context
-from pfsfuse.servers.metadata.service.fencing import Fencing
 from pfsfuse.servers.metadata.service.offers import Offers
-from pfsfuse.servers.metadata.service.sessions import Session, Sessions
+from pfsfuse.servers.metadata.sessions.fencing import Fencing
+from pfsfuse.servers.metadata.sessions.leases import Session, Sessions
 from pfsfuse.servers.metadata.tokens.delegations import Delegations
 from pfsfuse.servers.metadata.tokens.dispatcher import Job
 from pfsfuse.servers.metadata.tokens.file_locks import FileLocks
