@@ -105,3 +105,19 @@ def test_the_database_is_full_before_a_statement_fails_and_not_after_removals(sm
         add(database, inodes, 5000)
         database.execute("DELETE FROM inodes WHERE ino < 15000")
         assert not database.is_full
+
+
+async def test_an_idle_database_empties_its_log(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite, "CHECKPOINT_S", 0)
+    monkeypatch.setattr(sqlite, "IDLE_S", 0.01)
+    log, value = tmp_path / "metadata.db-wal", bytes(2 * sqlite.MIN_LOG_BYTES)
+    with contextlib.closing(SqliteDatabase(tmp_path)) as database, trio.fail_after(60):
+        with transaction(database):
+            database.execute("INSERT INTO xattrs VALUES (1, ?, ?)", (b"name", value))
+        assert log.stat().st_size > len(value)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(database.run)
+            while log.stat().st_size:
+                await trio.sleep(0.01)
+            nursery.cancel_scope.cancel()
+        assert database.execute("SELECT value FROM xattrs") == [(value,)]

@@ -24,6 +24,7 @@ RESERVE_BYTES_PER_CLIENT = 1 << 20  # for the changes that it may answer before 
 MIN_LOG_BYTES = 2 << 20
 MEASURE_ROOM_S = 0.02
 CHECKPOINT_S = 1.0
+IDLE_S = 2.0
 MAX_LOG_PAGES = 16_384
 CACHE_KIB = 65_536
 FULL = "the metadata server's disk is full"
@@ -134,7 +135,11 @@ class SqliteDatabase:
 
     async def run(self) -> None:
         while True:
-            await self._changed.wait()
+            with trio.move_on_after(IDLE_S) as pause:
+                await self._changed.wait()
+            if pause.cancelled_caught:
+                await self._empty_idle_log()
+                await self._changed.wait()
             await trio.sleep(CHECKPOINT_S)
             self._changed = trio.Event()
             # On a full disk the log stays, and is as good. Damage is noted where it is met.
@@ -167,6 +172,13 @@ class SqliteDatabase:
             # Under steady writes the thread never catches up, so the log would never restart.
             await self._between_transactions()
             self._checkpoint_now("PASSIVE")
+
+    async def _empty_idle_log(self) -> None:
+        """Its frames straddle pages. So once those have left the page cache, each commit that reused them
+        would wait for the disk to read them. A full disk keeps the log, which is room for removals."""
+        await self._between_transactions()
+        if self._log_bytes() > MIN_LOG_BYTES and not self._is_full:
+            self._checkpoint_now("TRUNCATE")
 
     def _copy_log(self) -> int:
         """Runs in the thread. Returns the length of the log, in pages."""
