@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 INFINITY = (1 << 63) - 1
 Range = tuple[int, int]
 EVERYTHING: Range = (0, INFINITY)
+_NO_EDGES: list[int] = []  # never changed: a client has several empty sets for each file, and they share it
 
 
 def overlap(one: Range, other: Range) -> bool:
@@ -27,7 +28,7 @@ class RangeSet:
     __slots__ = ("_edges",)
 
     def __init__(self, ranges: Iterable[Range] = ()) -> None:
-        self._edges: list[int] = []
+        self._edges = _NO_EDGES
         for start, end in ranges:
             self.add(start, end)
 
@@ -56,7 +57,7 @@ class RangeSet:
         self._replace(start, end, 1)
 
     def clear(self) -> None:
-        self._edges.clear()
+        self._edges = _NO_EDGES
 
     def total(self) -> int:
         return sum(self._edges[1::2]) - sum(self._edges[::2])
@@ -94,9 +95,13 @@ class RangeSet:
         """Add the range (parity 0) or remove it (1). An end becomes an edge where it changes the set."""
         if start >= end:
             return
-        edges = self._edges
+        if not (edges := self._edges):
+            self._edges = _NO_EDGES if parity else [start, end]
+            return
         low, high = bisect_left(edges, start), bisect_right(edges, end)
         if low % 2 == parity:
             edges[low:high] = (start, end) if high % 2 == parity else (start,)
         else:
             edges[low:high] = (end,) if high % 2 == parity else ()
+        if not edges:
+            self._edges = _NO_EDGES

@@ -1,6 +1,7 @@
 """One write request, and how far it has got towards a quorum of its replicas. No I/O."""
 
 import errno
+import functools
 import logging
 from dataclasses import dataclass, field
 
@@ -12,6 +13,12 @@ from pfsfuse.rpc.channel import Call
 from pfsfuse.rpc.frames import Buffer
 
 log = logging.getLogger(__name__)
+
+
+@functools.lru_cache(maxsize=4096)
+def _interned(holders: tuple[int, frozenset[str]]) -> tuple[int, frozenset[str]]:
+    """Every file that was written and not synced keeps one, and few differ."""
+    return holders
 
 
 @dataclass(slots=True, eq=False)
@@ -77,7 +84,9 @@ class Transfer:
         if self.request.ref.object != recipe.object + self.column:
             return  # the file was emptied meanwhile
         if len(self.acknowledged) >= recipe.write_quorum and self.fills:
-            unsynced = writes.unsynced.setdefault((self.column, frozenset(self.acknowledged)), RangeSet())
+            unsynced = writes.unsynced.setdefault(
+                _interned((self.column, frozenset(self.acknowledged))), RangeSet()
+            )
             for span in self.blocks:
                 unsynced.add(*span)
         if recipe.replicas > max(1, len(self.acknowledged)):

@@ -71,6 +71,7 @@ def run(bench: Bench) -> Table:
         assert os.listdir(mount) == []
         after_mb, after_s = lowest_space(stores)
         figures["file servers, after removal, MB"] = after_mb
+        figures["of that, backups of the metadata, MB"] = disk_mb([store / "backups" for store in stores])
         figures["until the space is back, s"] = after_s
         figures["the mount's peak memory, MiB"] = peak_memory_mib(mount.pid)
     table = Table(f"{count:,} files", ())
