@@ -26,6 +26,7 @@ def mount(kind, directory, options=""):
 
 def boot():
     mount("proc", "/proc")
+    mount("tmpfs", "/run")  # the host's table of mount options is there, and other tests change it
     for module in "fuse/fuse.ko", "autofs/autofs4.ko":
         with open(glob.glob(f"/usr/lib/uml/modules/{os.uname().release}/kernel/fs/{module}")[0]) as file:
             assert not libc.syscall(SYS_FINIT_MODULE, file.fileno(), b"", 0), ctypes.get_errno()

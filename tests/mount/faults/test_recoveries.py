@@ -54,4 +54,4 @@ def test_every_recovery_works_as_written(tmp_path, programs):
         truncated = rival.result()
         rival(fcntl.flock, truncated, fcntl.LOCK_EX | fcntl.LOCK_NB)
         rival(os.close, truncated)
-    assert list(page.unused) == ["The fault run"]
+    assert list(page.unused) == ["The fault run", "The model run"]
