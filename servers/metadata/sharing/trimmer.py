@@ -81,7 +81,8 @@ class Trimmer:
             with registry.pin(recipe):
                 await self._punch(recipe, unused)
         except OSError as error:
-            if error.errno != errno.ESTALE:  # a repair has raised its generation
+            # With ESTALE, a repair has raised its generation.
+            if error.errno != errno.ESTALE and all(map(registry.is_up, recipe.servers)):
                 raise
             return False
         layer = store.get(ino)
