@@ -69,15 +69,14 @@ class LayerReader:
     def start_only_copy(
         self, file: File, run: Run, on_done: Callable[[Buffer | None], None]
     ) -> Callable[[], None] | None:
-        """Returns None, and starts nothing, unless every layer is known and has no replicas."""
+        """Returns None, and starts nothing, unless every layer's recipe is current and has no replicas."""
         start = self._quorum_reader.start_only_copy
         if not (file.shares and (shares := _shares_of(file, run))):
             return start(file, run, on_done)
         reads: list[tuple[Share, File, Run]] = []
         for share in shares:
-            source = (
-                file if share.layer == OWN else (inode := self._table.inodes.get(share.layer)) and inode.file
-            )
+            layer = None if share.layer == OWN else self._current(share.layer)
+            source = file if share.layer == OWN else layer and layer.file
             if not source or source.recipe.replicas > 1:
                 return None
             reads += [(share, source, each) for each in _runs(source, share)]
@@ -112,9 +111,13 @@ class LayerReader:
                     raise error
                 return result
 
-    async def _describe(self, ino: int) -> tuple[Inode, Recipe]:
+    def _current(self, ino: int) -> Inode | None:
+        """An older recipe may name a server that is gone for good, and a read would wait for it."""
         layer = self._table.inodes.get(ino)
-        if not (layer and layer.is_current and self._names.is_leased):
+        return layer if layer and layer.is_current and self._names.is_leased else None
+
+    async def _describe(self, ino: int) -> tuple[Inode, Recipe]:
+        if not (layer := self._current(ino)):
             self._table.release(layer := await self._names.by_number(ino))
         assert layer.attributes.recipe
         return layer, layer.attributes.recipe
