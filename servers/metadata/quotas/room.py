@@ -55,7 +55,7 @@ class RoomLender:
         self._store, self._quotas, self._tokens = store, store.quotas, tokens
         self._delegations, self._dispatcher, self._nursery = delegations, dispatcher, nursery
         self._accounts: dict[int, _Account] = {}
-        self._asked_at: dict[Job, float] = {}  # the jobs that have had the clients report
+        self._asked: set[Job] = set()  # the jobs that have had the clients report
         self._waits_since: dict[Job, float] = {}  # for removed files to go, however often it asks again
         self._orphaned_at: dict[int, float] = {}  # when each was first seen
         self._ids = itertools.count(1)
@@ -84,7 +84,7 @@ class RoomLender:
         }
         if short:
             if any(self._account(key).lent for key in short):
-                self._asked_at.pop(job, None)
+                self._asked.discard(job)
             self.make_exact(job, short, (subject, replaced.ino if replaced else 0))
             raise fail(errno.EDQUOT, f"the quota on {('bytes', 'files')[min(short.values())]} is used up")
 
@@ -94,10 +94,8 @@ class RoomLender:
         It does not wait for the job's `own` inodes to go.
         """
         keys, now = set(keys), trio.current_time()
-        if job not in self._asked_at:
-            self._asked_at = {other: at for other, at in self._asked_at.items() if not other.over} | {
-                job: now
-            }
+        if job not in self._asked:
+            self._asked = {other for other in self._asked if not other.over} | {job}
             for key in keys:
                 self._recall(key)
         self._wait_for_recalls(job, keys)
@@ -122,7 +120,7 @@ class RoomLender:
             account.lent.pop(client, None)
             account.recalls.pop(client, None)
             for job in account.waiting:
-                self._asked_at.pop(job, None)  # the client may be back, with writes that it has not reported
+                self._asked.discard(job)  # the client may be back, with writes that it has not reported
             self._wake(key, account)
 
     def recalled(self) -> set[tuple[int, int]]:
