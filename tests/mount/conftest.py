@@ -5,7 +5,14 @@ from collections.abc import Callable, Iterator
 
 import pytest
 
+import pfsfuse
 from tests.faults.program import Program
+
+
+@pytest.fixture(scope="module")
+def client(shared_cluster):
+    with pfsfuse.connect(shared_cluster.config_path) as client:
+        yield client
 
 
 @pytest.fixture

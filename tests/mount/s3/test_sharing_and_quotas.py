@@ -7,19 +7,12 @@ import zlib
 
 import pytest
 
-import pfsfuse
 from tests.faults.common import status_of
 from tests.gateway.s3.harness import MIB, error_code
 from tests.mount.s3.buckets import DATA, md5, unfinished_uploads
 
 PART = DATA[: 5 * MIB]
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can set a quota")
-
-
-@pytest.fixture(scope="module")
-def pfs(shared_cluster):
-    with pfsfuse.connect(shared_cluster.config_path) as client:
-        yield client
 
 
 @pytest.fixture
@@ -56,16 +49,16 @@ def test_copies_and_completions_move_no_data(bucket, traffic):
         assert bucket.get(f"{key}.whole") == (bucket / f"{key}.parts").read_bytes() == data
 
 
-def test_parts_have_the_replicas_of_their_object(bucket, traffic, pfs):
+def test_parts_have_the_replicas_of_their_object(bucket, traffic, client):
     os.setxattr(bucket.path, "user.pfs.replicas", b"3")
     completion = bucket.upload("f", PART, b"tail")
     assert traffic() == (0, 15)
     bucket.complete_multipart_upload(**completion)
-    assert (traffic(), pfs.stat(f"/{bucket.name}/f").recipe.replicas) == ((0, 0), 3)
+    assert (traffic(), client.stat(f"/{bucket.name}/f").recipe.replicas) == ((0, 0), 3)
     (bucket / "single").mkdir()
     os.setxattr(bucket / "single", "user.pfs.replicas", b"1")
     bucket.copy_object(Key="single/f", CopySource=f"{bucket.name}/f")
-    assert pfs.stat(f"/{bucket.name}/single/f").recipe.replicas == 1
+    assert client.stat(f"/{bucket.name}/single/f").recipe.replicas == 1
     assert (bucket / "f").read_bytes() == (bucket / "single/f").read_bytes() == PART + b"tail"
 
 
@@ -87,13 +80,13 @@ def test_ranges_off_the_edges_of_blocks_are_copied(bucket, algorithm):
     assert copy["CopyObjectResult"]["ChecksumCRC32"] == crc
 
 
-def test_a_snapshot_is_read_by_its_prefix_and_never_changed(bucket, pfs):
+def test_a_snapshot_is_read_by_its_prefix_and_never_changed(bucket, client):
     for key in "a-1", "a/x", "a.b", "marker/", "z":
         bucket.put(key, b"" if key.endswith("/") else b"old", Metadata={"state": "old"})
     keys = bucket.listing()
     for name in "s", "s-2":
-        pfs.create_snapshot(f"/{bucket.name}", name)
-    pfs.create_snapshot("/", "all")
+        client.create_snapshot(f"/{bucket.name}", name)
+    client.create_snapshot("/", "all")
     bucket.put("a/x", b"new")
     bucket.put("later")
     bucket.delete_object(Key="z")
@@ -115,13 +108,13 @@ def test_a_snapshot_is_read_by_its_prefix_and_never_changed(bucket, pfs):
     bucket.copy_object(Key="z", CopySource=f"{bucket.name}/.snapshots/s/z")
     assert ((bucket / "z").read_bytes(), bucket.etag("z")) == (b"old", md5(b"old"))
     assert error_code(bucket.client.list_objects, Bucket=".snapshots") == "NoSuchBucket"
-    pfs.delete_snapshot("/", "all")
+    client.delete_snapshot("/", "all")
 
 
 @needs_root
-def test_a_quota_refuses_what_does_not_fit_and_nothing_else(gateway, bucket, pfs):
+def test_a_quota_refuses_what_does_not_fit_and_nothing_else(gateway, bucket, client):
     top = f"/{bucket.name}"
-    pfs.set_quota(top, max_bytes=8 * MIB, max_files=2)
+    client.set_quota(top, max_bytes=8 * MIB, max_files=2)
     for _ in range(3):
         bucket.put("f", PART)  # though the old and the new do not fit together
     bucket.complete_multipart_upload(**bucket.upload("f", PART, DATA[: 3 * MIB]))
@@ -135,7 +128,7 @@ def test_a_quota_refuses_what_does_not_fit_and_nothing_else(gateway, bucket, pfs
     expecting = {"expect": "100-continue"}
     with contextlib.closing(gateway.begin("PUT", f"{top}/f", expecting, 8 * MIB + 1)) as connection:
         assert connection.sock.recv(12) == b"HTTP/1.1 403"
-    quota = pfs.list_quotas(top)[0]
+    quota = client.list_quotas(top)[0]
     assert (quota.used_bytes, quota.used_files, os.listdir(bucket.path)) == (8 * MIB, 1, ["f"])
     bucket.put("empty")
     bucket.put("empty")
@@ -146,13 +139,13 @@ def test_a_quota_refuses_what_does_not_fit_and_nothing_else(gateway, bucket, pfs
 
 
 @needs_root
-def test_a_directory_that_was_set_up_outlives_its_last_key(bucket, pfs):
+def test_a_directory_that_was_set_up_outlives_its_last_key(bucket, client):
     names = ["layout", "quota", "snapshots"]
     for name in names:
         bucket.put(f"{name}/f")
     os.setxattr(bucket / "layout", "user.pfs.replicas", b"3")
-    pfs.set_quota(f"/{bucket.name}/quota", max_files=5)
-    pfs.create_snapshot(f"/{bucket.name}/snapshots", "s")
+    client.set_quota(f"/{bucket.name}/quota", max_files=5)
+    client.create_snapshot(f"/{bucket.name}/snapshots", "s")
     for name in names:
         bucket.delete_object(Key=f"{name}/f")
     assert sorted(os.listdir(bucket.path)) == names
@@ -165,8 +158,8 @@ def test_a_directory_that_was_set_up_outlives_its_last_key(bucket, pfs):
 
 
 @needs_root
-def test_a_replaced_file_that_stays_open_makes_room_only_once(bucket, pfs):
-    pfs.set_quota(f"/{bucket.name}", max_bytes=100)
+def test_a_replaced_file_that_stays_open_makes_room_only_once(bucket, client):
+    client.set_quota(f"/{bucket.name}", max_bytes=100)
     bucket.put("f", bytes(60))
     with (bucket / "f").open("rb"):
         bucket.put("f", bytes(60))
@@ -175,14 +168,14 @@ def test_a_replaced_file_that_stays_open_makes_room_only_once(bucket, pfs):
 
 
 @needs_root
-def test_a_quota_on_the_root_does_not_count_an_upload_twice(bucket, pfs, mount):
-    pfs.set_quota("/", max_bytes=1 << 40)
+def test_a_quota_on_the_root_does_not_count_an_upload_twice(bucket, client, mount):
+    client.set_quota("/", max_bytes=1 << 40)
     try:
-        pfs.set_quota("/", max_bytes=pfs.list_quotas("/")[0].used_bytes + 8 * MIB)
+        client.set_quota("/", max_bytes=client.list_quotas("/")[0].used_bytes + 8 * MIB)
         before = unfinished_uploads(mount)
         bucket.complete_multipart_upload(**bucket.upload("f", PART, DATA[: 3 * MIB]))
         assert (bucket / "f").read_bytes() == PART + DATA[: 3 * MIB]
         assert unfinished_uploads(mount) == before
         assert error_code(bucket.upload, "g", b"1") == "QuotaExceeded"
     finally:
-        pfs.remove_quota("/")
+        client.remove_quota("/")
